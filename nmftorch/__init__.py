@@ -1,0 +1,62 @@
+"""Sound separation by matrix factorization: blind, trained or guided.
+
+The names in `__all__` are the public interface. They load on first use, so that the command
+line can answer `--help` without importing torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nmftorch.errors import InputError, SeparationWarning
+
+if TYPE_CHECKING:
+    from nmftorch import datasets, metrics
+    from nmftorch.api.separation import Separation, separate
+    from nmftorch.api.training import train, train_many
+    from nmftorch.factorizers.convolutive import ConvolutiveNMF
+    from nmftorch.factorizers.nmf import NMF
+    from nmftorch.io.audio import read_audio
+    from nmftorch.io.models import Model, load
+    from nmftorch.io.stems import write_audio
+
+__version__ = "0.1.0"
+__all__ = [
+    "NMF",
+    "ConvolutiveNMF",
+    "InputError",
+    "Model",
+    "Separation",
+    "SeparationWarning",
+    "datasets",
+    "load",
+    "metrics",
+    "read_audio",
+    "separate",
+    "train",
+    "train_many",
+    "write_audio",
+]
+_HOMES = {
+    "NMF": "factorizers.nmf",
+    "ConvolutiveNMF": "factorizers.convolutive",
+    "Model": "io.models",
+    "Separation": "api.separation",
+    "load": "io.models",
+    "read_audio": "io.audio",
+    "separate": "api.separation",
+    "train": "api.training",
+    "train_many": "api.training",
+    "write_audio": "io.stems",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"nmftorch.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"nmftorch.{name}")
+    raise AttributeError(f"module 'nmftorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

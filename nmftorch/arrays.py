@@ -1,0 +1,107 @@
+"""Turning what callers pass into tensors, with errors that say what is wrong."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+from nmftorch.errors import InputError, require_count
+
+MOST_CHANNELS = 64
+_SUPPORTED = torch.float32, torch.float64, torch.complex64, torch.complex128
+
+
+def as_tensor(name: str, x: Any) -> Tensor:
+    """`x` as a tensor, sharing its memory where torch can."""
+    if isinstance(x, Tensor):
+        return x
+    try:
+        array = np.asarray(x)
+        shareable = array.flags.writeable and min(array.strides, default=0) >= 0
+        return torch.from_numpy(array if shareable else array.copy())
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers, not {type(x).__name__}") from error
+
+
+def as_float(name: str, x: Any, *, allow_complex: bool = False) -> Tensor:
+    """`x` in single or double precision; whole numbers become float32."""
+    tensor = as_tensor(name, x)
+    if tensor.is_complex() and not allow_complex:
+        raise InputError(f"{name} is complex; pass its magnitude, {name}.abs()")
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        return tensor.float()
+    if tensor.dtype not in _SUPPORTED:
+        raise InputError(f"{name} is {tensor.dtype}; convert it to float32 or float64")
+    return tensor
+
+
+def require_axes(name: str, x: Tensor, *axes: str) -> None:
+    """Refuse a tensor that is empty or lacks the named last axes."""
+    if x.ndim < len(axes) or x.numel() == 0:
+        expected = ", ".join(("...", *axes))
+        raise InputError(f"{name} must be a non-empty ({expected}), not {tuple(x.shape)}")
+
+
+def require_finite(name: str, x: Tensor, *, nonnegative: bool = False) -> None:
+    """Refuse NaN and infinity, and on request negative values."""
+    if isinstance(x, FakeTensor) or x.is_meta or x.numel() == 0:
+        return
+    x = x.detach()
+    least, most = torch.aminmax(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x)
+    if not (least.isfinite() and most.isfinite()):
+        raise InputError(f"{name} holds NaN or infinite values")
+    if nonnegative and least < 0:
+        raise InputError(f"{name} holds negative values, down to {float(least):.3g}")
+
+
+def broadcast(name: str, x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`x` expanded to `shape`."""
+    if x.ndim > len(shape) or any(
+        have not in (1, want) for have, want in zip(x.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise InputError(f"{name} has shape {tuple(x.shape)}, which does not fit {tuple(shape)}")
+    return x.expand(shape)
+
+
+def batched(x: Tensor, axes: int) -> Tensor:
+    """`x` with everything before its last `axes` axes merged into one batch axis."""
+    return x.reshape(x.shape[: x.ndim - axes].numel(), *x.shape[x.ndim - axes :])
+
+
+def as_audio(x: Any, name: str = "audio") -> Tensor:
+    """Finite samples as (channels, samples). A single axis is one channel."""
+    shape = tuple(x.shape) if hasattr(x, "shape") else tuple(as_tensor(name, x).shape)
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise InputError(f"{name} must be a non-empty (channels, samples), not {shape}")
+    if len(shape) == 2 and shape[0] > max(min(shape[1], MOST_CHANNELS), 8):
+        raise InputError(
+            f"{name} has shape {shape}, which would be {shape[0]} channels; if it is "
+            f"(samples, channels), pass its transpose"
+        )
+    audio = torch.atleast_2d(as_float(name, x))
+    require_finite(name, audio)
+    return audio
+
+
+def as_device(device: str | torch.device) -> torch.device:
+    """A device that this machine has."""
+    try:
+        device = torch.device(device)
+    except RuntimeError:
+        raise InputError(f"unknown device {device!r}; use cpu, cuda or cuda:N") from None
+    if device.type != "cpu":
+        present = torch.accelerator.current_accelerator(check_available=True)
+        count = torch.accelerator.device_count() if present and present.type == device.type else 0
+        if (device.index or 0) >= count:
+            raise InputError(f"device {str(device)!r} is not available here; use 'cpu'")
+    return device
+
+
+def as_rate(rate: Any) -> int:
+    """A sample rate in Hz."""
+    rate = rate.item() if hasattr(rate, "item") else rate
+    rate = int(rate) if isinstance(rate, float) and rate.is_integer() else rate
+    require_count("the sample rate", rate, 1000, 768_000)
+    return int(rate)
