@@ -1,0 +1,104 @@
+"""The processor at hand: its vector width, and machine code for it, cached on disk."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import platformdirs
+import torch
+
+_DIGEST_BYTES = 32
+
+
+@dataclass(frozen=True)
+class Processor:
+    """What the kernels are compiled for."""
+
+    name: str
+    features: str
+    vector_bytes: int
+    registers: int
+
+    def lanes(self, dtype: torch.dtype) -> int:
+        """How many numbers one vector holds."""
+        return self.vector_bytes // dtype.itemsize
+
+
+@functools.cache
+def processor() -> Processor:
+    """This processor, held to the vectors that torch uses (see ATEN_CPU_CAPABILITY)."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name = llvm.get_host_cpu_name()
+    if not llvm.get_process_triple().startswith("x86_64"):
+        return Processor(name, "", 16, 32)
+    features = llvm.get_host_cpu_features()
+    capability = torch.backends.cpu.get_cpu_capability()
+    if capability == "AVX512":
+        return Processor(name, features.flatten() + ",-prefer-256-bit", 64, 32)
+    if capability == "AVX2":
+        return Processor("x86-64-v3", "", 32, 16)
+    return Processor("x86-64", "", 16, 16)
+
+
+def cache_folder() -> Path:
+    """Where machine code is kept: the user's cache, never the installed package."""
+    return Path(os.environ.get("NMFTORCH_CACHE") or platformdirs.user_cache_dir("nmftorch"))
+
+
+def load(source: str) -> Any:
+    """An execution engine that holds the LLVM IR `source` as machine code."""
+    identity = f"{processor()}{llvm.llvm_version_info}{llvm.get_process_triple()}{source}"
+    path = cache_folder() / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.o"
+    code = _read(path)
+    if code is None:
+        code = _compile(source)
+        _write(path, code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
+
+
+def _target() -> Any:
+    cpu = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu.name, cpu.features, opt=2, jit=True)
+
+
+def _compile(source: str) -> bytes:
+    target = _target()
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = llvm.get_process_triple(), str(target.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=1)
+    options.loop_unrolling = False
+    passes = llvm.create_pass_builder(target, options)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(target.emit_object(module))
+
+
+def _read(path: Path) -> bytes | None:
+    """The cached code, unless it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+    return code if hashlib.sha256(code).digest() == digest else None
+
+
+def _write(path: Path, code: bytes) -> None:
+    """Cache the code if the folder allows it; compiling again is cheap."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(path)

@@ -1,0 +1,88 @@
+"""The interface to the two sums behind every multiplicative update, and its plain form."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nmftorch.floors import data_floor
+from nmftorch.kernels.divergence import divergence, gradient_parts
+
+#: What a back end computes: the first sum, the second if it is needed, the cost if asked for.
+Products = tuple[Tensor, Tensor | None, Tensor | None]
+
+
+class Sums(NamedTuple):
+    """A cost's gradient in one factor is `down - up`; both parts are non-negative."""
+
+    up: Tensor
+    down: Tensor
+    cost: Tensor | None = None
+
+    def total(self) -> Tensor:
+        """The cost, which must have been asked for."""
+        assert self.cost is not None
+        return self.cost
+
+
+@dataclass
+class BetaSums:
+    """Sums over a fixed V, (batch, freq, time), for the model `V / level ≈ W H`.
+
+    Both sides are raised by a floor, so zeros are allowed at any β. Optional weights of V's
+    shape multiply each entry's term. This class is the plain torch back end, for every device
+    and for autograd; faster ones override `_products`.
+    """
+
+    V: Tensor
+    beta: float
+    level: Tensor | float = 1.0
+    weights: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.floor = data_floor(self.V.dtype, self.beta)
+        self._raised: Tensor | None = None
+
+    @property
+    def needs_down(self) -> bool:
+        """Whether the second sum needs a pass over V. For KL and Euclidean it has a short cut."""
+        return self.beta not in (1, 2) or self.weights is not None
+
+    def for_h(self, W: Tensor, H: Tensor, *, cost: bool = False) -> Sums:
+        """`Wᵀ(V·V̂^(β-2))` and `WᵀV̂^(β-1)`, and on request the cost of W and H."""
+        return self._sums(W, H, False, cost)
+
+    def for_w(self, W: Tensor, H: Tensor, *, cost: bool = False) -> Sums:
+        """`(V·V̂^(β-2))Hᵀ` and `V̂^(β-1)Hᵀ`, and on request the cost of W and H."""
+        up, down, total = self._sums(H.mT, W.mT, True, cost)
+        return Sums(up.mT, down.mT, total)
+
+    def cost(self, W: Tensor, H: Tensor) -> Tensor:
+        """The divergence of each item, (batch,)."""
+        return self.for_h(W, H, cost=True).total()
+
+    def _sums(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Sums:
+        """The sums for `right`, where `left @ right` models V, or Vᵀ if `transposed`."""
+        up, down, total = self._products(left, right, transposed, cost)
+        if down is None:
+            down = left.sum(-2).unsqueeze(-1)
+            if self.beta == 2:
+                down = torch.baddbmm(down, left.mT @ left, right, beta=self.floor)
+        return Sums(up, down, total)
+
+    def _products(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Products:
+        if self._raised is None:
+            self._raised = self.V / self.level + self.floor
+        V = self._raised.mT if transposed else self._raised
+        if self.beta == 2 and not (cost or self.needs_down):
+            return left.mT @ V, None, None
+        model = left @ right + self.floor
+        up, down = gradient_parts(V, model, self.beta)
+        terms = divergence(V, model, self.beta) if cost else None
+        if self.weights is not None:
+            weights = self.weights.mT if transposed else self.weights
+            up, down = up * weights, down * weights
+            terms = None if terms is None else terms * weights
+        total = None if terms is None else terms.sum((-2, -1))
+        return left.mT @ up, left.mT @ down if self.needs_down else None, total
