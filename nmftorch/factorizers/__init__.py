@@ -1,0 +1,1 @@
+"""Models fitted to tensors. Leading axes are independent problems."""
