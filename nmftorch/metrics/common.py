@@ -1,0 +1,52 @@
+"""What all metrics share: checked input, decibels and the matching of estimates."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nmftorch.arrays import as_float, batched, require_axes, require_finite
+from nmftorch.errors import InputError
+from nmftorch.floors import nonzero
+
+
+def checked_pair(
+    references: Any, estimates: Any, *axes: str, allow_complex: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Both as finite tensors of one shape. Axes before the named ones may broadcast."""
+    pair = []
+    for name, x in ("references", references), ("estimates", estimates):
+        pair.append(as_float(name, x, allow_complex=allow_complex))
+        require_axes(name, pair[-1], *axes)
+        require_finite(name, pair[-1])
+    s, e = pair[0], pair[1].to(pair[0].device)
+    sizes = list(zip(s.shape[::-1], e.shape[::-1], strict=False))
+    if any(a != b and (i < len(axes) or min(a, b) > 1) for i, (a, b) in enumerate(sizes)):
+        raise InputError(
+            f"references are {tuple(s.shape)} but estimates are {tuple(e.shape)}; "
+            f"both must be (..., {', '.join(axes)})"
+        )
+    s, e = torch.broadcast_tensors(s, e)
+    return s, e
+
+
+def peak(x: Tensor, axes: int = 1) -> Tensor:
+    """The largest magnitude over the last axes, which are kept; one for silence."""
+    return nonzero(x.detach().abs().amax(tuple(range(-axes, 0)), keepdim=True))
+
+
+def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
+    """The ratio of two energies. An error below the precision counts as the precision."""
+    least = wanted * torch.finfo(torch.float64).eps
+    return (10 * torch.log10(wanted / torch.maximum(unwanted, least))).masked_fill(
+        wanted <= 0, -torch.inf
+    )
+
+
+def best_matching(scores: Tensor) -> Tensor:
+    """For scores (..., references, estimates), the estimate that each reference should get."""
+    from scipy.optimize import linear_sum_assignment
+
+    finite = batched(scores.detach().nan_to_num(0.0, 1e3, -1e3), 2).cpu().numpy()
+    chosen = [torch.from_numpy(linear_sum_assignment(x, maximize=True)[1]) for x in finite]
+    return torch.stack(chosen).view(scores.shape[:-1]).to(scores.device)

@@ -1,0 +1,39 @@
+"""Any set of metrics by name, for stems matched to their references once."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from nmftorch.errors import require_choice
+from nmftorch.metrics.bss_eval import bss_eval_images, bss_eval_sources
+from nmftorch.metrics.ratios import si_sdr, snr
+
+#: Each takes references and estimates (sources, channels, samples) and the sample rate.
+_EACH_SOURCE: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
+    "snr": lambda s, e, _: snr(s.flatten(1), e.flatten(1)),
+    "si_sdr": lambda s, e, _: si_sdr(s.flatten(1), e.flatten(1)),
+}
+_BSS_EVAL = "sdr", "isr", "sir", "sar"
+NAMES = (*_BSS_EVAL, *_EACH_SOURCE)
+
+
+def score(
+    references: Tensor, estimates: Tensor, rate: int, names: Sequence[str], permute: bool
+) -> tuple[dict[str, Tensor], Tensor]:
+    """The named scores, each (sources,), and the estimate that each reference got.
+
+    BSS Eval is that for sources with one channel, which has no ISR, and else that for images.
+    """
+    for name in names:
+        require_choice("metric", name, NAMES)
+    scores = {"permutation": torch.arange(len(references))}
+    if permute or set(names) & set(_BSS_EVAL):
+        if references.shape[1] == 1:
+            scores = bss_eval_sources(references[:, 0], estimates[:, 0], permute=permute)._asdict()
+        else:
+            scores = bss_eval_images(references, estimates, permute=permute)._asdict()
+    matched = estimates[scores["permutation"]]
+    for name in set(names) & set(_EACH_SOURCE):
+        scores[name] = _EACH_SOURCE[name](references, matched, rate)
+    return {name: scores[name] for name in names if name in scores}, scores["permutation"]
