@@ -1,0 +1,1 @@
+"""The verbs of the library, which accept arrays and files alike."""

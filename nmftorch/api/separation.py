@@ -1,0 +1,112 @@
+"""`separate`: a recording in, stems out."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nmftorch import monitor
+from nmftorch.arrays import as_audio, as_device, as_rate, as_tensor
+from nmftorch.errors import InputError
+from nmftorch.guides.guide import Guide
+from nmftorch.io.files import PathLike, distinct_names
+from nmftorch.io.models import load
+from nmftorch.separators.base import Separator, SourceModel
+from nmftorch.separators.job import Job
+from nmftorch.separators.recording import InMemory
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The result of `separate`."""
+
+    #: (sources, channels, samples), in the input's precision and on its device.
+    stems: Tensor
+    rate: int
+    #: Those of the models or guides, else "source_1" and so on.
+    names: list[str]
+    method: str
+    #: What the method decided by itself, in words.
+    notes: list[str]
+
+
+def separate(
+    audio: Tensor,
+    rate: int,
+    *,
+    sources: int | None = None,
+    models: Sequence[SourceModel | PathLike] | None = None,
+    guides: Sequence[Guide | Tensor | PathLike] | None = None,
+    method: str | Separator = "auto",
+    device: str | torch.device | None = None,
+    seed: int = 0,
+    **settings: Any,
+) -> Separation:
+    """Split `audio`, (channels, samples), into stems that add up to it.
+
+    Args:
+        audio: A tensor or an array. Further leading axes are separate recordings.
+        rate: Its sample rate.
+        sources: How many stems. Those beyond the models or guides are learned from the mixture.
+        models: A trained model, or its file, for each known source.
+        guides: For each guided source a `Guide`, a file, or an array that spans the recording.
+        method: A name that `nmftorch methods` lists, or a `Separator` of your own.
+        device: Where to compute; by default where `audio` is.
+        seed: Chooses the random starts.
+        settings: The method's settings.
+    """
+    audio, rate = as_tensor("audio", audio), as_rate(rate)
+    if audio.ndim > 2 and len(audio):
+        described: dict[str, Any] = {"sources": sources, "models": models, "guides": guides}
+        common: dict[str, Any] = {"method": method, "device": device, "seed": seed, **settings}
+        return _stacked([separate(item, rate, **described, **common) for item in audio])
+    recording = InMemory(as_audio(audio), rate)
+    job = Job.plan(
+        method,
+        settings,
+        sources,
+        [_model(x) for x in _listed(models)],
+        [_guide(x, recording.samples / rate) for x in _listed(guides)],
+        seed,
+        audio.device if device is None else as_device(device),
+    )
+    with monitor.watching(monitor.Log()) as log:
+        names, blocks = job.run(recording)
+        stems, filled = recording.audio.new_empty(len(names), *recording.audio.shape), 0
+        for block in blocks:
+            stems[..., filled : filled + block.shape[-1]] = block
+            filled += block.shape[-1]
+    return Separation(stems, rate, distinct_names(names), job.method, log.decisions)
+
+
+def _listed(given: Any) -> list[Any]:
+    if isinstance(given, str | os.PathLike | SourceModel | Guide):
+        return [given]
+    return [] if given is None else list(given)
+
+
+def _model(given: Any) -> SourceModel:
+    if isinstance(given, str | os.PathLike):
+        return load(given)
+    if not isinstance(given, SourceModel):
+        raise InputError(f"a model must come from train or load, not be a {type(given).__name__}")
+    return given
+
+
+def _guide(given: Any, seconds: float) -> Guide:
+    if isinstance(given, Guide):
+        return given
+    values = as_tensor("a guide", given)
+    return Guide(values, max(values.shape, default=1) / seconds)
+
+
+def _stacked(results: list[Separation]) -> Separation:
+    first = results[0]
+    if any(result.stems.shape != first.stems.shape for result in results):
+        raise InputError("the recordings seem to hold different numbers of sources; pass sources=")
+    notes = [note for result in results for note in result.notes]
+    stems = torch.stack([result.stems for result in results])
+    return Separation(stems, first.rate, first.names, first.method, notes)

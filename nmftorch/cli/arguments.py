@@ -1,0 +1,109 @@
+"""The grammar of the command line."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from nmftorch import __version__
+from nmftorch.cli import console
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a new flag must not break a short form
+
+    def error(self, message: str) -> NoReturn:
+        console.complain(f"{message} (see {self.prog} --help)")
+        self.exit(2)
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    """The command and its options. Help and mistakes end the program here."""
+    parser = _Parser(prog="nmftorch", description="Separate sounds by matrix factorization.")
+    parser.add_argument("--version", action="version", version=f"nmftorch {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+
+    _demo(command("demo", "separate built-in synthetic scenes, and write a report"))
+    _separate(command("separate", "split recordings into stems"))
+    _train(command("train", "learn a source from recordings of it alone"))
+    _evaluate(command("evaluate", "score estimates against references"))
+    command("methods", "list every method, what it needs and its settings").add_argument(
+        "names", nargs="*", metavar="METHOD", help="only these"
+    )
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help()
+        parser.exit(2)
+    return arguments
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    _output(parser, "DIR", "where to write (default: a new folder nmftorch-demo)")
+
+
+def _separate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("mixes", nargs="+", type=Path, metavar="MIX", help="audio files, or folders of them")
+    _output(parser, "DIR", "stems go to DIR/<mix name>/ (default: separated)", Path("separated"))
+    add("--sources", type=int, metavar="N", help="how many stems")
+    add("--model", **_repeated(Path, "FILE"), help="a trained model; repeat for each source")
+    _method(parser)
+    formats = ["float", "wav24", "wav16", "flac"]
+    add("--format", choices=formats, default="float", help="of the stems (default: float WAV)")
+    add("--report", action="store_true", help="also write report.html, to look and listen")
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("clips", nargs="+", type=Path, metavar="FILE_OR_FOLDER", help="the source's recordings")
+    _output(parser, "PATH", "the model file, or with --per-folder their folder", required=True)
+    add(
+        "--per-folder",
+        action="store_true",
+        help="train a model for each folder given, or for each folder inside a single one",
+    )
+    _method(parser)
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    files: dict[str, Any] = {"nargs": "+", "action": "extend", "type": Path, "metavar": "FILE"}
+    add("--reference", required=True, help="the true sources, or their folder", **files)
+    add("--estimate", required=True, help="the stems, or their folder", **files)
+    add("--metric", **_repeated(str, "NAME"), help="add stoi, pesq, tir_loss or tir_lesc")
+    add("--keep-order", action="store_true", help="pair the files as given, not by the best match")
+    add("--json", action="store_true", help="print JSON, with null for an undefined score")
+
+
+def _method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", default="auto", metavar="NAME", help="see nmftorch methods (default: auto)")
+    add("--set", **_repeated(_assignment, "KEY=VALUE"), help="a setting of the method; repeatable")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N (default: cpu)")
+    add("--seed", type=int, default=0, metavar="N", help="of the random starts (default: 0)")
+
+
+def _output(
+    parser: argparse.ArgumentParser,
+    name: str,
+    meaning: str,
+    default: Path | None = None,
+    required: bool = False,
+) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, metavar=name, default=default, required=required, help=meaning)
+    add("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def _repeated(convert: Any, name: str) -> dict[str, Any]:
+    return {"action": "append", "default": [], "type": convert, "metavar": name}
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    return key.strip(), value.strip()

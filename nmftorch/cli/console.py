@@ -1,0 +1,26 @@
+"""Lines on the terminal. Results go to standard output, everything else to standard error."""
+
+import sys
+
+from nmftorch.errors import InputError
+
+
+def say(text: object) -> None:
+    """Print a result. Characters that the terminal cannot show are escaped."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def complain(problem: object, label: str = "error") -> None:
+    """Print a problem on one line."""
+    start = "\r\x1b[K" if sys.stderr.isatty() else ""  # over a progress bar
+    print(f"{start}nmftorch: {label}: {' '.join(str(problem).splitlines())}", file=sys.stderr)
+
+
+def explain(error: Exception) -> str:
+    """What the user can act on. Anything else is a bug, and is raised again with its traceback."""
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError) or "memory" in str(error).lower():
+        return "out of memory; lower the rank or the window, or use a shorter recording"
+    raise error

@@ -1,0 +1,81 @@
+"""`nmftorch demo`."""
+
+import itertools
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nmftorch.api.separation import separate
+from nmftorch.api.training import train
+from nmftorch.cli import console, progress
+from nmftorch.datasets import synthesis
+from nmftorch.datasets.synthesis import RATE
+from nmftorch.io.files import require_writable
+from nmftorch.io.stems import stem_folder, write_audio
+from nmftorch.metrics.table import score
+from nmftorch.reports import page
+from nmftorch.reports.tables import score_table
+
+_SECONDS = 8
+_PITCHES = {"low_voice": 110, "high_voice": 205}
+
+
+@dataclass(frozen=True)
+class _Scene:
+    name: str
+    story: str
+    #: The true images, (channels, samples), by name.
+    truth: dict[str, Tensor]
+    #: All that `separate` is told.
+    given: dict[str, Any]
+
+
+def run(arguments: Namespace) -> None:
+    """Separate each scene, and write its mixture, its stems and the report."""
+    output = arguments.output or _new_folder("nmftorch-demo", arguments.overwrite)
+    require_writable(output / "report.html", arguments.overwrite)
+    sections = [_show(scene, output, arguments.overwrite) for scene in _scenes()]
+    page.write(output / "report.html", "nmftorch demo, on synthetic sound", sections)
+    console.say(f"To look and listen, open {output / 'report.html'}")
+
+
+def _scenes() -> Iterator[_Scene]:
+    voices = {name: synthesis.voice(_SECONDS, pitch, pitch) for name, pitch in _PITCHES.items()}
+    truth = {name: voice.sound[None] for name, voice in voices.items()}
+    with progress.showing("training"):
+        models = [
+            train(synthesis.voice(15, pitch, seed=0).sound, RATE, name=name)
+            for name, pitch in _PITCHES.items()
+        ]
+    story = "Two voices on one channel, each learned from 15 other seconds."
+    yield _Scene("trained", story, truth, {"models": models})
+
+
+def _show(scene: _Scene, output: Path, overwrite: bool) -> page.Section:
+    truth, mix_file = torch.stack(list(scene.truth.values())), output / f"{scene.name}.wav"
+    mixture = truth.sum(0)
+    require_writable(mix_file, overwrite)
+    with stem_folder(output / scene.name, overwrite) as folder, progress.showing(scene.name):
+        result = separate(mixture, RATE, **scene.given)
+        folder.write(result.names, [result.stems], RATE, (len(mixture), mixture.shape[1]))
+        folder.publish({"input": mix_file.name, "method": result.method, "notes": result.notes})
+    write_audio(mix_file, mixture, RATE)
+    scores, order = score(truth, result.stems, RATE, ["sdr", "sir", "sar"], permute=True)
+    before, _ = score(truth, mixture.expand_as(truth), RATE, ["sdr"], permute=False)
+    pairs = [(name, result.names[j]) for name, j in zip(scene.truth, order.tolist(), strict=True)]
+    table = score_table(["source", "stem"], pairs, {"mixture's sdr": before["sdr"], **scores})
+    console.say(f"{scene.name}: {scene.story}\n{table}\n")
+    guides = scene.given.get("guides", ())
+    tracks = page.tracks(mixture, list(result.stems), result.names, RATE, guides)
+    notes = [scene.story, *(f"auto {note}." for note in result.notes), "Scores are in dB."]
+    return page.Section(scene.name.capitalize(), notes, [table], tracks=tracks)
+
+
+def _new_folder(name: str, overwrite: bool) -> Path:
+    candidates = itertools.chain([name], (f"{name}-{n}" for n in itertools.count(2)))
+    return next(Path(x) for x in candidates if overwrite or not Path(x).exists())

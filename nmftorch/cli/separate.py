@@ -1,0 +1,82 @@
+"""`nmftorch separate`."""
+
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+
+from nmftorch import __version__
+from nmftorch.arrays import as_device
+from nmftorch.cli import console, progress
+from nmftorch.errors import InputError
+from nmftorch.io.audio import AudioFile, find_audio, read_start
+from nmftorch.io.files import distinct_names
+from nmftorch.io.models import load
+from nmftorch.io.stems import RECORD, StemFolder, stem_folder
+from nmftorch.reports.tables import Table
+from nmftorch.separators.job import Job
+
+
+def run(arguments: Namespace) -> int:
+    """Separate each mixture. One that fails spares the rest."""
+    models, device = [load(path) for path in arguments.model], as_device(arguments.device)
+    guides: list = []
+    settings = dict(arguments.set)
+    job = Job.plan(
+        arguments.method, settings, arguments.sources, models, guides, arguments.seed, device
+    )
+    mixes = [mix for path in arguments.mixes for mix in _mixes_in(path)]
+    status = 0
+    for mix, name in zip(mixes, distinct_names(mix.stem for mix in mixes), strict=True):
+        try:
+            _separate(job, mix, arguments.output / name, arguments)
+        except (InputError, MemoryError, RuntimeError) as error:
+            problem = console.explain(error)
+            console.complain(problem if str(mix) in problem else f"{mix}: {problem}")
+            status = 1
+    return status
+
+
+def _mixes_in(path: Path) -> list[Path]:
+    """The file, or a folder's recordings apart from stems that an earlier run left in it."""
+    if not path.is_dir():
+        return [path]
+    return [x for x in find_audio(path) if x.parent == path or not (x.parent / RECORD).exists()]
+
+
+def _separate(job: Job, mix: Path, target: Path, arguments: Namespace) -> None:
+    with (
+        AudioFile(mix) as recording,
+        stem_folder(target, arguments.overwrite) as folder,
+        progress.showing(mix.name) as log,
+    ):
+        names, blocks = job.run(recording)
+        shape = recording.channels, recording.samples
+        folder.write(distinct_names(names), blocks, recording.rate, shape)
+        if arguments.report:
+            _report(job, mix, recording, folder, log.decisions)
+        gain = folder.convert(arguments.format)
+        settings = dataclasses.asdict(job.separator)
+        how = {"method": job.method, "settings": settings, "seed": job.seed, "notes": log.decisions}
+        folder.publish({"nmftorch": __version__, "input": mix.name, **how, "gain": gain})
+    stems = ", ".join(path.name for path in folder.files)
+    caveat = "" if job.separator.adds_up else " (they need not add up to the input)"
+    console.say(f"{mix.name}: {job.method} wrote {stems} to {target}{caveat}")
+
+
+def _report(
+    job: Job, mix: Path, recording: AudioFile, folder: StemFolder, notes: list[str]
+) -> None:
+    from nmftorch.reports import page
+
+    shown, seconds = page.PREVIEW_SECONDS * recording.rate, recording.samples / recording.rate
+    stems = [read_start(path, shown) for path in folder.files]
+    names = [path.stem for path in folder.files]
+    facts = f"{seconds:.1f} s, {recording.channels} channel(s), {recording.rate} Hz."
+    if recording.samples > shown:
+        facts += f" The first {page.PREVIEW_SECONDS} s are shown."
+    tracks = page.tracks(recording.read(0, shown), stems, names, recording.rate, job.guides)
+    energies = [float(stem.double().square().sum()) for stem in stems]
+    shares = [f"{energy / (sum(energies) or 1):.0%}" for energy in energies]
+    table = Table(["stem", "share of the energy"], list(zip(names, shares, strict=True)))
+    section = page.Section(f"Method: {job.method}", [facts, *notes], [table], tracks=tracks)
+    page.write(folder.draft / "report.html", mix.name, [section])

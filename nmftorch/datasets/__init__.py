@@ -1,0 +1,1 @@
+"""Data sets of mixtures with their sources."""

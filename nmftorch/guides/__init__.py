@@ -1,0 +1,1 @@
+"""Signals that move with a source, and the activations that they predict."""

@@ -1,0 +1,1 @@
+"""Files: audio, stems, models, guides and video."""

@@ -1,0 +1,127 @@
+"""Reading audio files, whole or a span at a time."""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from nmftorch.errors import InputError
+from nmftorch.io.files import PathLike, require_file
+
+AUDIO_SUFFIXES = {".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aif", ".aiff", ".aifc"}
+AUDIO_SUFFIXES |= {".w64", ".rf64", ".caf", ".au", ".m4a", ".aac"}
+_FRAMES_AT_ONCE = 2**18
+_BYTES_IN_MEMORY = 2**26
+_UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe leave a size above this in the header
+
+
+def read_audio(path: PathLike) -> tuple[Tensor, int]:
+    """The samples, (channels, samples) in float32, and the sample rate."""
+    blocks, rates = zip(*decode(path), strict=True)
+    return torch.from_numpy(np.concatenate(blocks).T.copy()), rates[0]
+
+
+def read_start(path: PathLike, samples: int) -> Tensor:
+    """At most the first `samples` of a file."""
+    blocks = [block for block, _ in islice(decode(path), samples // _FRAMES_AT_ONCE + 1)]
+    return torch.from_numpy(np.concatenate(blocks)[:samples].T.copy())
+
+
+def find_audio(path: PathLike) -> list[Path]:
+    """The file itself, or the audio files anywhere below a folder, in order."""
+    path = Path(path)
+    if not path.is_dir():
+        return [require_file(path)]
+    found = [
+        file
+        for file in sorted(path.rglob("*"))
+        if file.suffix.lower() in AUDIO_SUFFIXES
+        and file.is_file()
+        and not any(part.startswith(".") for part in file.relative_to(path).parts)
+    ]
+    if not found:
+        raise InputError(f"{path} holds no audio files")
+    return found
+
+
+class AudioFile:
+    """A recording that is decoded and checked once, to disk if long, and then read by spans."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._store = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
+        self.samples = 0
+        for block, self.rate in decode(path):
+            self._store.write(block.tobytes())
+            self.samples += len(block)
+            self.channels: int = block.shape[1]
+
+    def read(self, start: int, stop: int) -> Tensor:
+        """Samples `start` to `stop`, (channels, samples)."""
+        block = np.empty((min(stop, self.samples) - start, self.channels), np.float32)
+        self._store.seek(start * self.channels * block.itemsize)
+        self._store.readinto(memoryview(block).cast("B"))  # type: ignore[arg-type]
+        return torch.from_numpy(block.T.copy())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._store.close()
+
+
+def decode(path: PathLike) -> Iterator[tuple[np.ndarray, int]]:
+    """Checked blocks of (samples, channels), each with the sample rate."""
+    path, samples = require_file(path), 0
+    for block, rate in _blocks(path):
+        finite = np.isfinite(block).all(1)
+        if not finite.all():
+            when = (samples + finite.argmin()) / rate
+            raise InputError(f"{path} holds NaN or infinite samples, the first at {when:.3f} s")
+        samples += len(block)
+        yield block, rate
+    if not samples:
+        raise InputError(f"{path} holds no samples")
+
+
+def _blocks(path: Path) -> Iterator[tuple[np.ndarray, int]]:
+    with path.open("rb") as handle:
+        try:
+            sound = soundfile.SoundFile(handle.fileno(), closefd=False)
+        except soundfile.LibsndfileError:
+            from nmftorch.io.video import sound_track
+
+            yield from sound_track(path)
+            return
+        with sound:
+            _require_whole(path, sound.extra_info)
+            samples = 0
+            try:
+                while len(block := sound.read(_FRAMES_AT_ONCE, "float32", always_2d=True)):
+                    samples += len(block)
+                    yield block, sound.samplerate
+            except soundfile.LibsndfileError as error:
+                raise InputError(f"{path} is truncated or damaged: {error.error_string}") from error
+            if samples < sound.frames and (sound.format != "MP3" or _states_length(path)):
+                raise InputError(f"{path} is truncated: it ends at {samples} samples")
+
+
+def _require_whole(path: Path, log: str) -> None:
+    """libsndfile reads what there is of a cut-off file, and tells of it only in its log."""
+    for stated, found in re.findall(r"(?:data|SSND) *: (\d+) \(should be (\d+)\)", log):
+        if int(found) + 1 < int(stated) < _UNKNOWN_SIZE:
+            raise InputError(f"{path} is truncated: it has {found} of {stated} bytes of sound")
+    if re.search(r"lacks an end-of-stream|without an End-Of-Stream|Junk after the last page", log):
+        raise InputError(f"{path} is truncated: its last page is missing")
+
+
+def _states_length(mp3: Path) -> bool:
+    """Without one of these headers, the length of an MP3 file is only an estimate."""
+    with mp3.open("rb") as handle:
+        return bool(re.search(rb"\0(Xing|Info)\0", handle.read(4096)))

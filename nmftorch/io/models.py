@@ -1,0 +1,88 @@
+"""Model files: safetensors, with everything needed to use them in the metadata."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from nmftorch.errors import InputError, require_choice, require_count
+from nmftorch.io.files import PathLike, replacing, require_file
+from nmftorch.separators import registry
+from nmftorch.separators.base import SourceModel
+from nmftorch.signal.stft import WINDOWS, Stft
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(SourceModel):
+    """What `train` learned of one source. Its `name` becomes the name of its stem."""
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to one file, all or nothing."""
+        tensors = {key: x.detach().cpu().contiguous().clone() for key, x in self.tensors.items()}
+        stft = {"hop": self.stft.hop, "hops": self.stft.hops, "window": self.stft.window}
+        metadata = {
+            "format": "nmftorch",
+            "format_version": str(FORMAT_VERSION),
+            "method": self.method,
+            "rate": str(self.rate),
+            "stft": json.dumps(stft),
+            "settings": json.dumps(self.settings),
+            "origin": self._origin,
+        }
+        metadata["checksum"] = _checksum(tensors, metadata)
+        with replacing(path) as draft:
+            draft.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load(path: PathLike) -> Model:
+    """Read a model, named after its file. Nothing in the file is executed."""
+    path = require_file(path)
+    metadata, tensors = _read(path)
+    if metadata.get("format") != "nmftorch":
+        raise InputError(f"{path} is a safetensors file, but not an nmftorch model")
+    version = metadata.get("format_version", "")
+    if version.isdecimal() and int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "nmftorch reads; upgrade nmftorch"
+        )
+    if metadata.pop("checksum", None) != _checksum(tensors, metadata):
+        raise InputError(f"{path} is damaged: its checksum does not match")
+    try:
+        stft = Stft(int(metadata["rate"]), **json.loads(metadata["stft"]))
+        for name in "rate", "hop", "hops":
+            require_count(name, getattr(stft, name), most=2**20)
+        require_choice("window", stft.window, WINDOWS)
+        settings = json.loads(metadata["settings"])
+        model = Model(metadata["method"], stft, settings, tensors, path.stem, metadata["origin"])
+        registry.create("trained", model.method, model.settings)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged, or from a newer nmftorch: {error}") from error
+    return model
+
+
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    try:
+        with path.open("rb") as file:
+            header = int.from_bytes(file.read(8), "little")
+            if header > path.stat().st_size:
+                raise ValueError("it has no safetensors header")
+            metadata = json.loads(file.read(header)).get("__metadata__") or {}
+        return metadata, safetensors.torch.load(path.read_bytes())
+    except (safetensors.SafetensorError, ValueError, AttributeError, KeyError) as error:
+        raise InputError(f"{path} is damaged, or not a model file ({error})") from error
+
+
+def _checksum(tensors: dict[str, Tensor], metadata: dict[str, str]) -> str:
+    digest = hashlib.sha256(json.dumps(metadata, sort_keys=True).encode())
+    for key, x in sorted(tensors.items()):
+        digest.update(f"{key}{x.dtype}{list(x.shape)}".encode())
+        digest.update(x.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Self-contained HTML pages, with their pictures and sound inside."""

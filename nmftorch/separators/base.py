@@ -1,0 +1,100 @@
+"""What a separator is given, and what it must do."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from nmftorch.guides.guide import Guide
+from nmftorch.separators import settings
+from nmftorch.signal.stft import Stft
+
+Scene = TypeVar("Scene")
+
+
+@dataclass(frozen=True, eq=False)
+class SourceModel:
+    """What a trained method learned of one source."""
+
+    method: str
+    stft: Stft
+    settings: dict[str, Any]
+    tensors: dict[str, Tensor]
+    name: str = ""
+    #: A digest of the sound and the seed that it was trained with.
+    _origin: str = ""
+
+    @property
+    def rate(self) -> int:
+        """The sample rate that it was trained at."""
+        return self.stft.rate
+
+    def __repr__(self) -> str:
+        return f"Model(name={self.name!r}, method={self.method!r}, rate={self.rate})"
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A recording to separate. The first sources are those with a model or a guide."""
+
+    #: (channels, samples), finite, with a peak near one.
+    audio: Tensor
+    rate: int
+    sources: int
+    seed: int = 0
+    models: tuple[SourceModel, ...] = ()
+    guides: tuple[Guide, ...] = ()
+
+    @property
+    def channels(self) -> int:
+        """The number of channels."""
+        return self.audio.shape[0]
+
+    @property
+    def samples(self) -> int:
+        """The length."""
+        return self.audio.shape[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Separator:
+    """A separation method: a frozen dataclass whose fields are its settings."""
+
+    #: What it works from: "blind", "trained" or "guided".
+    kind: ClassVar[str] = "blind"
+    #: The fewest channels it can work with.
+    least_channels: ClassVar[int] = 1
+    #: Whether its stems add up to the input. If so, what rounding leaves over is shared out.
+    adds_up: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        settings.check(self)
+
+    def separate(self, mixture: Mixture) -> Tensor:
+        """The stems, (sources, channels, samples)."""
+        raise NotImplementedError
+
+    def _count_sources(self, mixture: Mixture) -> int | None:
+        """How many sources there seem to be, if the method can tell."""
+        return None
+
+    def _bytes_per_sample(self, channels: int, sources: int) -> float:
+        """About the most memory that it takes for each sample of the recording's length."""
+        return 100 * channels * (sources + 1) + 30 * channels**2
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockSeparator(Separator, Generic[Scene]):
+    """A method that first learns who is who, and can then take a recording block by block."""
+
+    def survey(self, mixture: Mixture) -> Scene:
+        """Learn the sources from a short recording, or from excerpts of a long one."""
+        raise NotImplementedError
+
+    def apply(self, mixture: Mixture, scene: Scene) -> Tensor:
+        """The stems of any part of the surveyed recording."""
+        raise NotImplementedError
+
+    def separate(self, mixture: Mixture) -> Tensor:
+        """The stems, (sources, channels, samples)."""
+        return self.apply(mixture, self.survey(mixture))

@@ -1,0 +1,1 @@
+"""Methods that are given only the recording."""

@@ -1,0 +1,36 @@
+"""Blind separation of one channel by timbre."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from nmftorch.factorizers.nmf import NMF
+from nmftorch.separators import settings
+from nmftorch.separators.base import BlockSeparator, Mixture
+from nmftorch.separators.dictionary import Dictionary, group_by_timbre, masked_stems
+from nmftorch.signal.masks import magnitude, ratio_masks
+from nmftorch.signal.stft import Stft
+
+
+@dataclass(frozen=True, kw_only=True)
+class MelNmf(BlockSeparator[Dictionary]):
+    """KL-NMF whose bases are grouped into sources by their mel spectra."""
+
+    rank: int = settings.rank(8)
+    window: float = settings.window(0.093)
+    iterations: int = settings.iterations(100)
+
+    def survey(self, mixture: Mixture) -> Dictionary:
+        stft = Stft.lasting(self.window, mixture.rate)
+        fit = self._nmf(mixture).fit(magnitude(stft(mixture.audio)))
+        W = fit.W * fit.H.norm(dim=-1)
+        return Dictionary(W, group_by_timbre(W, stft.frequencies(W), mixture.sources, mixture.seed))
+
+    def apply(self, mixture: Mixture, scene: Dictionary) -> Tensor:
+        stft = Stft.lasting(self.window, mixture.rate)
+        X = stft(mixture.audio)
+        H = self._nmf(mixture).fit(magnitude(X), W=scene.W, fix_W=True).H
+        return masked_stems(ratio_masks(scene.strengths(H, mixture.sources)), X, stft, mixture)
+
+    def _nmf(self, mixture: Mixture) -> NMF:
+        return NMF(self.rank * mixture.sources, "kl", max_iter=self.iterations, seed=mixture.seed)

@@ -1,0 +1,1 @@
+"""Methods that are given a signal which moves with each source."""

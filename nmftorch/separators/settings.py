@@ -1,0 +1,70 @@
+"""Settings as dataclass fields that know their meaning and their range."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from nmftorch.errors import InputError, require_choice, require_count, require_number
+
+
+def setting(
+    default: Any, meaning: str, least: float = 0, most: float = math.inf, among: Sequence[str] = ()
+) -> Any:
+    """A field whose values must have the type of `default`, and lie in the range or `among`."""
+    about = {"meaning": meaning, "least": least, "most": most, "among": among}
+    return dataclasses.field(default=default, metadata=about)
+
+
+def window(seconds: float) -> Any:
+    """The usual setting for the STFT's window."""
+    return setting(seconds, "STFT window in seconds", 0.002, 2)
+
+
+def iterations(count: int) -> Any:
+    """The usual setting for the length of a fit."""
+    return setting(count, "iterations", 1, 100_000)
+
+
+def rank(count: int, meaning: str = "components for each source") -> Any:
+    """The usual setting for a number of components."""
+    return setting(count, meaning, 1, 5000)
+
+
+def check(settings: Any) -> None:
+    """Refuse a dataclass whose `setting` fields are out of range."""
+    for field in dataclasses.fields(settings):
+        if not field.metadata:
+            continue
+        name, value, about = field.name, getattr(settings, field.name), field.metadata
+        if isinstance(field.default, bool):
+            if not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false, not {value!r}")
+        elif isinstance(field.default, int):
+            require_count(name, value, about["least"], min(about["most"], 10**9))
+        elif isinstance(field.default, float):
+            require_number(name, value, about["least"], about["most"])
+        else:
+            require_choice(name, value, about["among"])
+
+
+def build(kind: type, method: str, values: Mapping[str, Any]) -> Any:
+    """An instance of the dataclass `kind`. Text, as typed after --set, is converted."""
+    defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    for name in values:
+        require_choice(f"setting of {method}", name, defaults)
+    return kind(**{name: _converted(value, defaults[name]) for name, value in values.items()})
+
+
+def _converted(value: Any, default: Any) -> Any:
+    """`value` in the type of `default` where that is plain; `check` refuses the rest."""
+    if hasattr(value, "item"):
+        return value.item()
+    if not isinstance(value, str) or not isinstance(default, int | float):
+        return value
+    if isinstance(default, bool):
+        return {"true": True, "false": False}.get(value.lower(), value)
+    try:
+        return type(default)(value)
+    except ValueError:
+        return value

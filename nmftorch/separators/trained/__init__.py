@@ -1,0 +1,1 @@
+"""Methods that are given a model of each source, learned from that source alone."""
