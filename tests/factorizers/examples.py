@@ -3,6 +3,14 @@
 import torch
 
 from nmftorch import NMF, ConvolutiveNMF
+from nmftorch.factorizers.coupled.distances import ChannelDistance, GuideDistance
+from nmftorch.factorizers.coupled.model import Cofactorization
+from nmftorch.factorizers.coupled.problem import Coupling
+from nmftorch.factorizers.multichannel.angular import AngularMixture
+from nmftorch.factorizers.multichannel.base import Multichannel, NmfSources
+from nmftorch.factorizers.multichannel.diagonalized import ILRMA
+from nmftorch.factorizers.multichannel.rank_one import RankOneEM
+from nmftorch.factorizers.parafac import Parafac
 
 SHORT = {"max_iter": 3, "tol": 0}
 
@@ -23,7 +31,42 @@ def _nmf(kind):
     )
 
 
-FAMILIES = {NMF: _nmf}
+def spectra(channels):
+    return torch.randn(2, channels, 7, 19, dtype=torch.complex128)
+
+
+def _multichannel(kind):
+    rank = [2] if issubclass(kind, NmfSources) else []
+    variants = {
+        RankOneEM: [{"instantaneous": True}, {"instantaneous": False, "anneal": True}],
+        AngularMixture: [{}, {"reach": 2}],
+    }
+    for channels, options in zip((2, 3), variants.get(kind, [{}, {}]), strict=True):
+        sources = channels if kind is ILRMA else 3
+        yield kind(sources, *rank, **options, **SHORT), {"X": spectra(channels)}
+
+
+def _parafac(kind):
+    x = spectra(9)[:, :, :2, :3]
+    yield kind(**SHORT), {"R": x @ x.mH, "A": spectra(2)[:, :, 0, :3]}
+    yield kind(nonnegative=False, **SHORT), {"R": x.real @ x.real.mT, "A": rand(2, 2)}
+
+
+def _coupled(kind):
+    for coupling in COUPLINGS:
+        guide = rand(5, 11)
+        guide[:, :, 4], guide[:, 4] = torch.nan, torch.nan
+        data = {"V": rand(3 if coupling.beta == 0 else 1, 9, 11), "guide": guide}
+        if isinstance(coupling, ChannelDistance):
+            del data["guide"]
+        yield kind([2, 2, 1], coupling, **SHORT), data
+
+
+COUPLINGS = [
+    Coupling(),
+    *(kind(0.5, p) for kind in (GuideDistance, ChannelDistance) for p in (1, 2)),
+]
+FAMILIES = {NMF: _nmf, Multichannel: _multichannel, Parafac: _parafac, Cofactorization: _coupled}
 
 
 def examples(kind):

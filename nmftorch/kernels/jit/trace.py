@@ -30,7 +30,8 @@ class Index:
     def __init__(self, trace: Trace, value: ir.Value) -> None:
         self.trace, self.ir = trace, value
 
-    def coerce(self, other: Index | int) -> ir.Value:
+    @staticmethod
+    def coerce(other: Index | int) -> ir.Value:
         """`other` as an operand."""
         return other.ir if isinstance(other, Index) else _I64(other)
 
@@ -177,15 +178,15 @@ class Trace:
         return str(self._module)
 
     @contextmanager
-    def loop(self, start: Index | int, stop: Index, step: int = 1) -> Iterator[Index]:
+    def loop(self, start: Index | int, stop: Index | int, step: int = 1) -> Iterator[Index]:
         """A loop that runs in the kernel, like `range`."""
         emit, before = self.emit, self.emit.block
         test, body, after = (emit.append_basic_block() for _ in range(3))
         emit.branch(test)
         emit.position_at_end(test)
         counter = emit.phi(_I64)
-        counter.add_incoming(stop.coerce(start), before)
-        emit.cbranch(emit.icmp_signed("<", counter, stop.ir), body, after)
+        counter.add_incoming(Index.coerce(start), before)
+        emit.cbranch(emit.icmp_signed("<", counter, Index.coerce(stop)), body, after)
         emit.position_at_end(body)
         yield Index(self, counter)
         counter.add_incoming(emit.add(counter, _I64(step), flags=("nsw",)), emit.block)

@@ -1,0 +1,1 @@
+"""Co-factorization: spectrograms that share bases, with activations coupled by a penalty."""

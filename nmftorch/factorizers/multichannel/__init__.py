@@ -1,0 +1,1 @@
+"""Models of complex spectra with several channels, (..., channels, freq, time)."""

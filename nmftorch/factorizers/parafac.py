@@ -1,0 +1,91 @@
+"""PARAFAC of a stack of covariance matrices, by alternating least squares with line search."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
+from nmftorch.factorizers.base import Factorizer, State
+from nmftorch.floors import level, nonzero
+from nmftorch.kernels.sweep import sweep
+from nmftorch.signal.masks import power
+from nmftorch.spatial.layout import loaded
+
+_STEP_LENGTHS = 0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0, 16.0
+
+
+class Parafac(Factorizer[Tensor]):
+    """`R[p] ≈ Σᵢ C[p, i] · aᵢ aᵢᴴ`, for R of shape (..., blocks, channels, channels).
+
+    Args:
+        nonnegative: Whether the powers C must be at least zero. Without that, the columns of A
+            are determined only for up to `2·channels - 2` sources.
+
+    Attributes:
+        A: The mixing matrix, (..., channels, sources), with unit columns.
+        C: The powers, (..., blocks, sources).
+    """
+
+    _factors = "A", "C"
+    A: Tensor
+    C: Tensor
+
+    def __init__(self, *, nonnegative: bool = True, max_iter: int = 50, tol: float = 1e-4) -> None:
+        super().__init__(max_iter, tol, seed=0)
+        self.nonnegative = nonnegative
+
+    @torch.no_grad()
+    def fit(self, R: Tensor, A: Tensor) -> Self:
+        """Start from A, with each block given to the column that explains most of it."""
+        R = as_float("R", R, allow_complex=True)
+        require_axes("R", R, "blocks", "channels", "channels")
+        require_finite("R", R)
+        lead, R, scale = R.shape[:-3], batched(R, 3), level(batched(R, 3), 3)
+        A = _unit(batched(broadcast("A", A.to(R.dtype), (*lead, R.shape[-1], A.shape[-1])), 2))
+        heard = _projections(R / scale, A)
+        C = heard * (heard == heard.amax(-1, keepdim=True))
+        state, costs = self._solve(R / scale, {"A": A, "C": C})
+        self._keep(lead, A=state["A"], C=state["C"] * scale[..., 0], costs=costs)
+        return self
+
+    def _step(self, problem: Tensor, state: State) -> tuple[State, Tensor]:
+        """Solve for one copy of A with the other held, search along that line, then solve for C."""
+        R, A, C = problem, state["A"], state["C"]
+        moments = torch.einsum("bpi,bpcd->bicd", C.to(R.dtype), R)
+        overlap = C.mT @ C
+        target = (moments @ A.mT.unsqueeze(-1))[..., 0].mT
+        gram = loaded(overlap * (A.mH @ A), C.dtype)
+        direction = torch.linalg.solve_ex(gram, target, left=False).result - A
+        lengths = C.new_tensor(_STEP_LENGTHS)[:, None, None]
+        trials = A[:, None] + lengths * direction[:, None]
+        fits = torch.einsum("bsci,bicd,bsdi->bs", trials.conj(), moments, trials).real
+        sizes = (overlap[:, None] * _squared(trials.mH @ trials)).sum((-2, -1))
+        A = trials.take_along_dim((sizes - 2 * fits).argmin(1)[:, None, None, None], 1)[:, 0]
+        A, C = _unit(A), C * _squared(A).sum(-2, keepdim=True)
+        return {"A": A, "C": self._powers(R, A, C)}, self._cost(R, state)
+
+    def _powers(self, R: Tensor, A: Tensor, C: Tensor) -> Tensor:
+        gram, heard = _squared(A.mH @ A), _projections(R, A)
+        if self.nonnegative:
+            return sweep(C.mT, gram, heard.mT).mT
+        solved: Tensor = torch.linalg.solve_ex(loaded(gram, C.dtype), heard, left=False).result
+        return solved
+
+    def _cost(self, problem: Tensor, state: State) -> Tensor:
+        A, C = state["A"], state["C"]
+        model = torch.einsum("bpi,bci,bdi->bpcd", C.to(A.dtype), A, A.conj())
+        return _squared(problem - model).sum((1, 2, 3))
+
+
+def _projections(R: Tensor, A: Tensor) -> Tensor:
+    """`aᵢᴴ R[p] aᵢ`, (batch, blocks, sources)."""
+    return (R.flatten(-2) @ (A.conj().unsqueeze(-2) * A.unsqueeze(-3)).flatten(-3, -2)).real
+
+
+def _squared(x: Tensor) -> Tensor:
+    return power(x) if x.is_complex() else x.square()
+
+
+def _unit(A: Tensor) -> Tensor:
+    return A / nonzero(A.norm(dim=-2, keepdim=True))

@@ -1,0 +1,1 @@
+"""Where sounds come from: mixing estimates, their alignment, and spatial filters."""

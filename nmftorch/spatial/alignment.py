@@ -1,0 +1,96 @@
+"""Putting the sources of every band in the same order."""
+
+import functools
+import itertools
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from nmftorch.floors import nonzero
+from nmftorch.signal.masks import power
+from nmftorch.signal.matching import best_matching
+from nmftorch.spatial.layout import identity, trace
+
+_MOST_TO_ENUMERATE = 5
+
+
+def reordered(x: Tensor, order: Tensor) -> Tensor:
+    """x, (sources, freq, ...), with band f's sources in the order `order[:, f]`."""
+    return x[order, torch.arange(x.shape[1], device=x.device)]
+
+
+def best_orders(affinity: Tensor) -> tuple[Tensor, Tensor]:
+    """For (freq, places, sources): the best source for each place, (places, freq), and the fit."""
+    freq, count, _ = affinity.shape
+    if count > _MOST_TO_ENUMERATE:
+        order = best_matching(affinity)
+    else:
+        orders = _orders(count).to(affinity.device)
+        picks = one_hot(orders, count).flatten(1).to(affinity.dtype)
+        order = orders[(affinity.reshape(freq, -1) @ picks.T).argmax(1)]
+    return order.T, affinity.gather(2, order[..., None]).sum((1, 2))
+
+
+@functools.cache
+def _orders(count: int) -> Tensor:
+    return torch.tensor(list(itertools.permutations(range(count))))
+
+
+def profiles(activity: Tensor) -> Tensor:
+    """Activity over time, (sources, freq, time), centred and of unit length."""
+    centred = activity - activity.mean(-1, keepdim=True)
+    return centred / nonzero(centred.norm(dim=-1, keepdim=True))
+
+
+def k_means_order(activity: Tensor, starts: int = 6, iterations: int = 15) -> Tensor:
+    """The order, (sources, freq), in which each band's profiles lie nearest to common centroids."""
+    points, freq = profiles(activity), activity.shape[1]
+    best, best_fit = None, -torch.inf
+    for start in range(starts):
+        centroids, order = points[:, (2 * start + 1) * freq // (2 * starts)], None
+        for _ in range(iterations):
+            before, (order, fit) = order, best_orders((points @ centroids.T).permute(1, 2, 0))
+            if before is not None and torch.equal(before, order):
+                break
+            centroids = profiles(reordered(points, order).sum(1))
+        if best is None or fit.sum() > best_fit:
+            best, best_fit = order, float(fit.sum())
+    assert best is not None
+    return best
+
+
+def refined_order(activity: Tensor, R: Tensor, order: Tensor, reach: int) -> Tensor:
+    """Improve an order with what nearby bands do, and with where each source stands.
+
+    A source's covariances R, (sources, freq, n, n), are the transform of a few strong echoes.
+    Keeping only those predicts each band from all the others.
+    """
+    points = profiles(activity)
+    places = (R / nonzero(trace(R)) - identity(R) / R.shape[-1]).flatten(-2)
+    places = places.to(points.dtype.to_complex())
+    for _ in range(12):
+        placed = reordered(points, order)
+        nearby = _neighbours(placed, reach)
+        expected = profiles(nearby) + 0.5 * profiles(placed.sum(1, keepdim=True))
+        affinity = expected.transpose(0, 1) @ points.permute(1, 2, 0)
+        echoes = _strong_echoes(reordered(places, order))
+        affinity = affinity + 5 * torch.einsum("jfd,kfd->fjk", echoes.conj(), places).real
+        before, order = order, best_orders(affinity)[0]
+        if (before != order).any(0).sum() < 2:
+            break
+    return order
+
+
+def _neighbours(x: Tensor, reach: int) -> Tensor:
+    """The sum of the other bands within `reach`."""
+    running = pad(x, (0, 0, reach + 1, reach)).cumsum(1)
+    return running[:, 2 * reach + 1 :] - running[:, : x.shape[1]] - x
+
+
+def _strong_echoes(places: Tensor) -> Tensor:
+    freq = places.shape[1]
+    taps = torch.fft.fft(places, 4 * max(freq - 1, 1), dim=1)
+    strength = (power(taps) / nonzero(10 * power(taps).mean(1, keepdim=True))).square()
+    kept: Tensor = torch.fft.ifft(taps * strength / (1 + strength), dim=1)
+    return kept[:, :freq]
