@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from nmftorch.floors import factor_floor, level
 
@@ -39,15 +38,3 @@ def share_remainder(images: Tensor, spectrum: Tensor) -> Tensor:
     """Images that add up to the mixture: what they leave goes to each by its power."""
     shares = ratio_masks(power(images).sum(-3))
     return images + apply_masks(shares, spectrum - images.sum(-4))
-
-
-def smooth(x: Tensor, reach: int, axis: int = -1) -> Tensor:
-    """The mean of each entry and its `reach` neighbours either side, as far as there are any."""
-    if reach == 0:
-        return x
-    x = x.movedim(axis, -1)
-    total, count = (
-        pad(y, (reach, reach)).unfold(-1, 2 * reach + 1, 1).sum(-1)
-        for y in (x, x.new_ones(x.shape[-1]))
-    )
-    return (total / count).movedim(-1, axis)

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from nmftorch.floors import nonzero
-from nmftorch.signal.masks import power, smooth
+from nmftorch.signal.masks import power
+from nmftorch.signal.smoothing import smooth
 from nmftorch.signal.stft import Stft
 
 _LONGEST = 0.004  # seconds, or 1.4 m between the microphones

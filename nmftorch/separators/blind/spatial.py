@@ -1,0 +1,102 @@
+"""What the methods for several channels share."""
+
+import warnings
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from nmftorch.errors import SeparationWarning
+from nmftorch.factorizers.multichannel.angular import AngularMixture
+from nmftorch.factorizers.nmf import NMF
+from nmftorch.floors import nonzero
+from nmftorch.separators import settings
+from nmftorch.separators.base import Mixture, Separator
+from nmftorch.signal.masks import power, share_remainder
+from nmftorch.signal.stft import Stft
+from nmftorch.spatial import alignment, panning
+from nmftorch.spatial.delays import has_delays
+from nmftorch.spatial.layout import covariances, filtered, identity, trace, whitening
+
+#: Added to the masks of a hint, so that the spatial evidence can overrule them.
+HINT_DOUBT = 0.1
+NO_CUE = "the channels differ only in gain, so they hold no spatial cue"
+#: How far apart bands may be to guide each other's order, and to share their weights.
+ALIGNMENT_HZ, SHARING_HZ = 300, 160
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spatial(Separator):
+    """A method that estimates each source's image from the spectra of several channels."""
+
+    least_channels: ClassVar[int] = 2
+    _taper: ClassVar[tuple[int, str]] = 2, "sine"
+
+    window: float = settings.window(0.128)
+
+    def separate(self, mixture: Mixture) -> Tensor:
+        if independent_channels(mixture.audio).shape[1] < 2:
+            warnings.warn(NO_CUE, SeparationWarning, stacklevel=2)
+        stft = Stft.lasting(self._window(mixture), mixture.rate, *self._taper)
+        X = stft(mixture.audio)
+        return stft.inverse(share_remainder(self._images(X, stft, mixture), X), mixture.samples)
+
+    def _window(self, mixture: Mixture) -> float:
+        return self.window
+
+    def _images(self, X: Tensor, stft: Stft, mixture: Mixture) -> Tensor:
+        """(sources, channels, freq, time)."""
+        raise NotImplementedError
+
+    def _count_sources(self, mixture: Mixture) -> int | None:
+        return count_panned(mixture)
+
+
+def independent_channels(audio: Tensor) -> Tensor:
+    """An orthonormal basis, (channels, n), without the dead and the duplicated channels."""
+    values, vectors = torch.linalg.eigh(audio.double() @ audio.double().T)
+    used = values > 1e-6 * values[-1]
+    basis: Tensor = identity(vectors) if used.all() else vectors[:, used]
+    return basis.to(audio.dtype)
+
+
+def count_panned(mixture: Mixture) -> int | None:
+    """The number of sources, if they are panned and there are at least two."""
+    if mixture.channels < 2 or has_delays(mixture.audio, mixture.rate):
+        return None
+    count = panning.count_sources(panning.Blocks.of(mixture.audio, mixture.rate))
+    return count if count >= 2 else None
+
+
+def aligned_shares(X: Tensor, stft: Stft, sources: int, seed: int) -> Tensor:
+    """(sources, freq, time): clusters of direction in each band, ordered by when they sound."""
+    white = filtered(whitening(X), X)
+    shares = AngularMixture(sources, max_iter=25, seed=seed).fit(white).shares
+    places = covariances(X / nonzero(power(X).sum(0)) ** 0.25, shares.square())
+    order = alignment.k_means_order(shares)
+    order = alignment.refined_order(shares, places, order, bins_in(ALIGNMENT_HZ, stft))
+    shared = AngularMixture(sources, reach=bins_in(SHARING_HZ, stft), max_iter=10)
+    return shared.fit(white, shares=alignment.reordered(shares, order)).shares
+
+
+def bins_in(hertz: float, stft: Stft) -> int:
+    """How many bins span so many hertz; at least one."""
+    return max(round(hertz * stft.size / stft.rate), 1)
+
+
+def unit_covariances(R: Tensor) -> Tensor:
+    """R scaled to the trace of the identity, so that powers keep the signal's units."""
+    return R * (R.shape[-1] / nonzero(trace(R)))
+
+
+def power_factors(
+    powers: Tensor, rank: int, seed: int, beta: float | str = "kl", iterations: int = 20
+) -> dict[str, Tensor]:
+    """W and H for first estimates of the sources' powers, (sources, freq, time).
+
+    Each source gets a little of the others' power, so that its zeros are not final.
+    """
+    nmf = NMF(rank, beta, max_iter=iterations, tol=0, seed=seed)
+    nmf.fit(powers + 1e-3 * powers.mean(0))
+    return {"W": nmf.W, "H": nmf.H}

@@ -1,0 +1,114 @@
+import functools
+
+import pytest
+import torch
+
+import nmftorch
+from nmftorch import InputError, SeparationWarning, metrics
+from nmftorch.datasets import synthesis
+from nmftorch.datasets.mixing import pan, reverberate
+from nmftorch.separators.base import Mixture
+from nmftorch.separators.blind.mixing import instantaneous_mixing
+from nmftorch.spatial.delays import find_delays, has_delays
+from tests.helpers import RATE, voices
+
+ANGLES = [37.5, 50, 70]
+
+
+@functools.cache
+def room(sources, channels):
+    return reverberate(voices(sources, 6), RATE, channels=channels, spacing=0.1, rt60=0.15)
+
+
+def sdr(images, **options):
+    stems = nmftorch.separate(images.sum(0), RATE, sources=len(images), **options).stems
+    return metrics.bss_eval_images(images, stems, filter_length=8).sdr.mean()
+
+
+@pytest.mark.parametrize("angles", [ANGLES, [10, 80], [-30, 20, 45, 75]])
+def test_parafac_finds_panned_angles(angles):
+    audio = pan(voices(len(angles)), angles).sum(0)
+    A = instantaneous_mixing(Mixture(audio, RATE, len(angles)))
+    found = (A[1] / A[0]).atan().rad2deg().sort().values
+    torch.testing.assert_close(found, torch.tensor(angles).double(), rtol=0, atol=0.5)
+
+
+def test_delays_are_noticed_and_measured():
+    lags = [-20, 3, 11]
+    images = torch.stack(
+        [torch.stack([x, x.roll(-n)]) for x, n in zip(voices(3), lags, strict=True)]
+    )
+    assert (find_delays(images.sum(0), RATE, 3) * RATE).round().tolist() == lags
+    assert has_delays(images.sum(0), RATE)
+    assert not has_delays(pan(voices(3, 1), ANGLES).sum(0), RATE)
+
+
+@pytest.mark.parametrize(
+    ("method", "panned", "reverberant"),
+    [
+        ("auto", 18, 10),
+        ("tensor-em", 8, 5),
+        ("lp-norm", 12, 5),
+        ("binary-mask", 9, 5),
+        ("full-rank", 12, 8),
+        ("full-rank-nmf", 12, 8),
+    ],
+)
+def test_three_voices_come_out_of_two_channels(method, panned, reverberant):
+    assert sdr(pan(voices(3), ANGLES), method=method) > panned
+    assert sdr(room(3, 2), method=method) > reverberant
+
+
+@pytest.mark.parametrize("method", ["mnmf-em", "mnmf-mu"])
+def test_an_informed_start_beats_a_random_one(method):
+    images = pan(voices(3), [15, 45, 75])
+    assert sdr(images, method=method, start="informed") > sdr(images, method=method) + 2
+
+
+@pytest.mark.parametrize("method", ["auto", "ilrma", "fastmnmf"])
+@pytest.mark.parametrize("channels", [2, 3])
+def test_a_room_with_a_microphone_for_each_voice(method, channels):
+    assert sdr(room(2, channels), method=method) > 7
+
+
+def test_held_notes_in_a_room_go_by_their_delays():
+    players = torch.stack([synthesis.strings(6, lowest, lowest).sound for lowest in (98, 165, 247)])
+    assert sdr(reverberate(players, RATE, channels=2, spacing=0.2, rt60=0.15)) > 5
+
+
+def test_panned_sources_are_counted_and_ordered_but_a_room_asks():
+    images = pan(voices(3), [70, 20, 45])
+    result = nmftorch.separate(images.sum(0), RATE, iterations=2)
+    assert "estimated 3 sources" in result.notes[0]
+    assert "panned, underdetermined" in result.notes[1]
+    assert metrics.bss_eval_images(images, result.stems, filter_length=1).permutation.tolist() == [
+        2,
+        0,
+        1,
+    ]
+    with pytest.raises(InputError, match="--sources"):
+        nmftorch.separate(room(3, 2).sum(0), RATE)
+
+
+@pytest.mark.parametrize("gain", [1, -1, 0])
+@pytest.mark.parametrize("method", ["auto", "binary-mask"])
+def test_channels_without_a_cue_are_warned_of(method, gain):
+    audio = voices(2, 1).sum(0) * torch.tensor([[1], [gain]])
+    with pytest.warns(SeparationWarning, match="no spatial cue"):
+        nmftorch.separate(audio, RATE, sources=2, method=method)
+
+
+def test_a_dead_channel_among_three_is_ignored():
+    images = torch.nn.functional.pad(room(3, 2), (0, 0, 1, 0))
+    assert sdr(images) > sdr(room(3, 2)) - 1
+
+
+def test_leading_axes_are_separate_recordings():
+    batch = torch.stack([pan(voices(2, 1), angles).sum(0) for angles in ([10, 50], [30, 80])])
+    run = functools.partial(nmftorch.separate, rate=RATE, sources=2, method="lp-norm")
+    assert torch.equal(run(batch).stems[1], run(batch[1]).stems)
+
+
+def test_samples_first_is_refused_before_any_work():
+    with pytest.raises(InputError, match=r"if it is \(samples, channels\), pass its transpose"):
+        nmftorch.separate(torch.zeros(1, 1).expand(10**10, 2), RATE, sources=2)
