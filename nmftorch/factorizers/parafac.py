@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
-from nmftorch.factorizers.base import Factorizer, State
+from nmftorch.factorizers.base import Factorizer, State, choose
 from nmftorch.floors import level, nonzero
 from nmftorch.kernels.sweep import sweep
 from nmftorch.signal.masks import power
 from nmftorch.spatial.layout import loaded
 
-_STEP_LENGTHS = 0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0, 16.0
+_STEP_LENGTHS = 0.0, 0.1, 0.25, 0.5, 0.75, 1.0
+_LEAPS = 1, 4, 16, 64
 
 
 class Parafac(Factorizer[Tensor]):
@@ -50,7 +51,10 @@ class Parafac(Factorizer[Tensor]):
         return self
 
     def _step(self, problem: Tensor, state: State) -> tuple[State, Tensor]:
-        """Solve for one copy of A with the other held, search along that line, then solve for C."""
+        """Solve for one copy of A with the other held, and go as far that way as suits both.
+
+        Then solve for C, and search on along the line that A and C have moved on.
+        """
         R, A, C = problem, state["A"], state["C"]
         moments = torch.einsum("bpi,bpcd->bicd", C.to(R.dtype), R)
         overlap = C.mT @ C
@@ -63,7 +67,16 @@ class Parafac(Factorizer[Tensor]):
         sizes = (overlap[:, None] * _squared(trials.mH @ trials)).sum((-2, -1))
         A = trials.take_along_dim((sizes - 2 * fits).argmin(1)[:, None, None, None], 1)[:, 0]
         A, C = _unit(A), C * _squared(A).sum(-2, keepdim=True)
-        return {"A": A, "C": self._powers(R, A, C)}, self._cost(R, state)
+        swept = best = {"A": A, "C": self._powers(R, A, C)}
+        least = self._cost(R, swept)
+        for length in _LEAPS:
+            trial = {key: x + length * (x - state[key]) for key, x in swept.items()}
+            trial["C"] = trial["C"].clamp_min(0) if self.nonnegative else trial["C"]
+            cost = self._cost(R, trial)
+            best = {key: choose(cost < least, trial[key], x) for key, x in best.items()}
+            least = least.minimum(cost)
+        lengths = _squared(best["A"]).sum(-2, keepdim=True)
+        return {"A": _unit(best["A"]), "C": best["C"] * lengths}, self._cost(R, state)
 
     def _powers(self, R: Tensor, A: Tensor, C: Tensor) -> Tensor:
         gram, heard = _squared(A.mH @ A), _projections(R, A)
@@ -74,13 +87,18 @@ class Parafac(Factorizer[Tensor]):
 
     def _cost(self, problem: Tensor, state: State) -> Tensor:
         A, C = state["A"], state["C"]
-        model = torch.einsum("bpi,bci,bdi->bpcd", C.to(A.dtype), A, A.conj())
-        return _squared(problem - model).sum((1, 2, 3))
+        model = C.to(A.dtype) @ _outers(A).mH
+        return _squared(problem.flatten(-2) - model).sum((1, 2))
 
 
 def _projections(R: Tensor, A: Tensor) -> Tensor:
     """`aᵢᴴ R[p] aᵢ`, (batch, blocks, sources)."""
-    return (R.flatten(-2) @ (A.conj().unsqueeze(-2) * A.unsqueeze(-3)).flatten(-3, -2)).real
+    return (R.flatten(-2) @ _outers(A)).real
+
+
+def _outers(A: Tensor) -> Tensor:
+    """The conjugate of each `aᵢ aᵢᴴ`, flattened to a column."""
+    return (A.conj().unsqueeze(-2) * A.unsqueeze(-3)).flatten(-3, -2)
 
 
 def _squared(x: Tensor) -> Tensor:

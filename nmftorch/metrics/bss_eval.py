@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from nmftorch.arrays import batched
 from nmftorch.errors import InputError, require_count
 from nmftorch.floors import nonzero
-from nmftorch.metrics.common import best_matching, checked_pair, decibels
+from nmftorch.metrics.common import checked_pair, decibels
+from nmftorch.signal.matching import best_matching
 
 _MOST_UNKNOWNS = 20_000  # the Gram matrix has the square of this many entries
 _BLOCKS_AT_ONCE = 128

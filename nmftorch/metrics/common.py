@@ -1,11 +1,11 @@
-"""What all metrics share: checked input, decibels and the matching of estimates."""
+"""What all metrics share: checked input and decibels."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nmftorch.arrays import as_float, batched, require_axes, require_finite
+from nmftorch.arrays import as_float, require_axes, require_finite
 from nmftorch.errors import InputError
 from nmftorch.floors import nonzero
 
@@ -41,12 +41,3 @@ def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
     return (10 * torch.log10(wanted / torch.maximum(unwanted, least))).masked_fill(
         wanted <= 0, -torch.inf
     )
-
-
-def best_matching(scores: Tensor) -> Tensor:
-    """For scores (..., references, estimates), the estimate that each reference should get."""
-    from scipy.optimize import linear_sum_assignment
-
-    finite = batched(scores.detach().nan_to_num(0.0, 1e3, -1e3), 2).cpu().numpy()
-    chosen = [torch.from_numpy(linear_sum_assignment(x, maximize=True)[1]) for x in finite]
-    return torch.stack(chosen).view(scores.shape[:-1]).to(scores.device)

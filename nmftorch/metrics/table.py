@@ -6,13 +6,24 @@ import torch
 from torch import Tensor
 
 from nmftorch.errors import require_choice
+from nmftorch.metrics import speech
 from nmftorch.metrics.bss_eval import bss_eval_images, bss_eval_sources
-from nmftorch.metrics.ratios import si_sdr, snr
+from nmftorch.metrics.ratios import si_sdr, snr, spectrogram_snr
+from nmftorch.signal.mel import mel_magnitudes
+from nmftorch.signal.stft import Stft
 
 #: Each takes references and estimates (sources, channels, samples) and the sample rate.
 _EACH_SOURCE: dict[str, Callable[[Tensor, Tensor, int], Tensor]] = {
     "snr": lambda s, e, _: snr(s.flatten(1), e.flatten(1)),
     "si_sdr": lambda s, e, _: si_sdr(s.flatten(1), e.flatten(1)),
+    "mel_snr": lambda s, e, rate: spectrogram_snr(_mel(s, rate), _mel(e, rate)),
+    "spectrogram_snr": lambda s, e, rate: spectrogram_snr(
+        *map(Stft.lasting(0.0625, rate, 2), (s, e))
+    ).nanmean(1),
+    "stoi": lambda s, e, rate: speech.stoi(s, e, rate).nanmean(1),
+    "pesq": lambda s, e, rate: speech.pesq(s, e, rate).nanmean(1),
+    "tir_loss": lambda s, e, rate: speech.tir_loss(s, e, rate).nanmean(1),
+    "tir_lesc": lambda s, e, rate: speech.tir_lesc(s, e, rate).nanmean(1),
 }
 _BSS_EVAL = "sdr", "isr", "sir", "sar"
 NAMES = (*_BSS_EVAL, *_EACH_SOURCE)
@@ -37,3 +48,8 @@ def score(
     for name in set(names) & set(_EACH_SOURCE):
         scores[name] = _EACH_SOURCE[name](references, matched, rate)
     return {name: scores[name] for name in names if name in scores}, scores["permutation"]
+
+
+def _mel(audio: Tensor, rate: int) -> Tensor:
+    stft = Stft.lasting(0.032, rate, 2, "hamming")
+    return mel_magnitudes(stft(audio), stft.frequencies(audio))

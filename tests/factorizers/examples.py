@@ -3,14 +3,22 @@
 import torch
 
 from nmftorch import NMF, ConvolutiveNMF
+from nmftorch.factorizers.cmf import CMF
+from nmftorch.factorizers.complex_nmf import ComplexNMF
 from nmftorch.factorizers.coupled.distances import ChannelDistance, GuideDistance
+from nmftorch.factorizers.coupled.lips import Hard, Multimodal, Simultaneous
 from nmftorch.factorizers.coupled.model import Cofactorization
+from nmftorch.factorizers.coupled.motion import Motion
 from nmftorch.factorizers.coupled.problem import Coupling
+from nmftorch.factorizers.mixtures import GaussianMixture, MixtureModel
 from nmftorch.factorizers.multichannel.angular import AngularMixture
 from nmftorch.factorizers.multichannel.base import Multichannel, NmfSources
 from nmftorch.factorizers.multichannel.diagonalized import ILRMA
 from nmftorch.factorizers.multichannel.rank_one import RankOneEM
+from nmftorch.factorizers.ntf import NTF
 from nmftorch.factorizers.parafac import Parafac
+from nmftorch.factorizers.priors import GammaPriorNMF, PriorNMF
+from nmftorch.factorizers.shares import SharedNMF
 
 SHORT = {"max_iter": 3, "tol": 0}
 
@@ -59,14 +67,61 @@ def _coupled(kind):
         data = {"V": rand(3 if coupling.beta == 0 else 1, 9, 11), "guide": guide}
         if isinstance(coupling, ChannelDistance):
             del data["guide"]
+        if isinstance(coupling, Simultaneous):
+            data |= {"guide_V": rand(2, 4, 11), "guide_W": rand(2, 4, 2)}
         yield kind([2, 2, 1], coupling, **SHORT), data
+
+
+def _mixture(kind):
+    data = {"x": rand(4, 60), "mask": rand(1, 60) > 0.2}
+    yield kind(2, **SHORT), data
+    if kind is GaussianMixture:
+        yield kind(2, diagonal=True, pca=2, **SHORT), data
+
+
+def _priors(kind):
+    if kind is GammaPriorNMF:
+        yield kind(**SHORT), {"V": rand(5, 11), "shapes": 5 * rand(3, 5), "scales": rand(3, 5)}
+        return
+    for scaled in False, True:
+        data = {"V": rand(5, 11), "means": rand(3, 5).log(), "whitening": rand(3, 5, 5)}
+        yield kind(scaled=scaled, sparsity=0.1, **SHORT), data
+
+
+def _cmf(kind):
+    yield kind(3, **SHORT), {"Z": spectra(1)[:, 0], "mask": rand(1, 19) > 0.3}
+
+
+def _complex_nmf(kind):
+    yield kind(sparsity=0.1, **SHORT), {"X": spectra(1)[:, 0], "W": rand(7, 3), "H": rand(3, 19)}
+
+
+def _ntf(kind):
+    yield kind(3, **SHORT), {"V": rand(4, 5, 11)}
+
+
+def _shares(kind):
+    data = {"V": rand(9, 11), "W": rand(9, 3), "loudness": rand(3, 11), "binding": rand(3) > 0.5}
+    yield kind(2, **SHORT), data
 
 
 COUPLINGS = [
     Coupling(),
     *(kind(0.5, p) for kind in (GuideDistance, ChannelDistance) for p in (1, 2)),
 ]
-FAMILIES = {NMF: _nmf, Multichannel: _multichannel, Parafac: _parafac, Cofactorization: _coupled}
+COUPLINGS += [Hard(), Multimodal(0.5), Simultaneous(0.5), Motion(0.5, 0.3), Motion(5, 0)]
+FAMILIES = {
+    MixtureModel: _mixture,
+    PriorNMF: _priors,
+    CMF: _cmf,
+    ComplexNMF: _complex_nmf,
+    NTF: _ntf,
+    SharedNMF: _shares,
+    NMF: _nmf,
+    Multichannel: _multichannel,
+    Parafac: _parafac,
+    Cofactorization: _coupled,
+}
 
 
 def examples(kind):

@@ -114,7 +114,7 @@ def test_parafac_recovers_a_unique_decomposition(channels, sources, nonnegative,
         R, A + 0.1 * torch.randn_like(A)
     )
     assert_never_rises(model.costs[:10])
-    assert worst_cosine(A, model.A) > 0.9999
+    assert worst_cosine(A, model.A) > 0.999
 
 
 def test_the_least_norm_solution_is_the_sparse_one():

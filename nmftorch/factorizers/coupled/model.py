@@ -87,8 +87,9 @@ class Cofactorization(Factorizer[Coupled]):
         target = target if guide is None else given("guide", guide, rank, time)
         problem = self._problem(V / scale, target[:, None], guide is not None)
         state = self._start(problem, V / scale)
-        if W is not None and H is not None:
+        if W is not None:
             state["W"] = given("W", W, freq, rank) / scale[:, 0]
+        if H is not None:
             state["H"] = given("H", H, rank, time)[:, None].expand(-1, channels, -1, -1)
         if G is not None:
             state["G"] = given("G", G, channels, freq, len(self.ranks))

@@ -12,7 +12,7 @@ from nmftorch.factorizers.starts import Draws
 from nmftorch.floors import data_floor, nonzero, rounding
 from nmftorch.kernels import hermitian as h
 from nmftorch.kernels.bins import over_bins
-from nmftorch.signal.masks import smooth
+from nmftorch.signal.smoothing import smooth
 from nmftorch.spatial.layout import loaded, pack, scatter, trace, unpack
 from nmftorch.spatial.posteriors import Numbers, Results
 

@@ -22,6 +22,8 @@ class Trained(Separator):
     _reads: ClassVar[tuple[str, ...]]
     #: Whether it can learn sources that have no model from the mixture.
     _learns_the_rest: ClassVar[bool] = False
+    #: Settings that do not change a model, so that an experiment can reuse one.
+    _not_for_training: ClassVar[tuple[str, ...]] = "exponent", "free_rank", "output", "spatial"
 
     window: float = settings.window(0.064)
     seconds: float = settings.setting(
@@ -46,7 +48,7 @@ class Trained(Separator):
         if mixture.sources > len(mixture.models) and not self._learns_the_rest:
             raise InputError(
                 f"{first.method} needs a model for each of the {mixture.sources} sources; "
-                "models of auto or supervised-nmf can learn the rest from the mixture"
+                "models of auto, sparse-nmf or supervised-nmf can learn the rest from the mixture"
             )
         for model in mixture.models:
             if model.method not in self._reads:

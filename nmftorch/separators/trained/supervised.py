@@ -13,45 +13,65 @@ from nmftorch.separators.base import BlockSeparator, Mixture
 from nmftorch.separators.dictionary import Dictionary, group_by_timbre, masked_stems, owners_of
 from nmftorch.separators.trained.base import Trained
 from nmftorch.signal.masks import magnitude, ratio_masks
+from nmftorch.signal.stft import Stft
 
 
 @dataclass(frozen=True, kw_only=True)
-class SupervisedNmf(Trained, BlockSeparator[Dictionary]):
-    """A fixed NMF dictionary for each source. Sources without one are learned from the mixture."""
+class FixedBases(Trained):
+    """A fixed NMF dictionary for each known source; other sources are learned from the mixture."""
 
-    _reads: ClassVar[tuple[str, ...]] = ("supervised-nmf",)
     _learns_the_rest: ClassVar[bool] = True
 
     rank: int = settings.rank(40)
     free_rank: int = settings.rank(4, "components for each source without a model")
-    beta: float = settings.setting(1.0, "divergence: 2 Euclidean, 1 KL, 0 IS", -1, 3)
-    sparsity: float = settings.setting(1.0, "weight of the ℓ1 penalty on activations", 0, 1e6)
-    exponent: float = settings.setting(1.0, "of the mask: 1 ratio, 2 Wiener", 0.1, 10)
+    beta: float = settings.beta(1.0)
+    sparsity: float = settings.sparsity(1.0)
+    exponent: float = settings.exponent(1.0)
     iterations: int = settings.iterations(100)
 
     def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
         W = self._nmf(self.rank, seed).fit(frames, mask=real).W
         return {"bases": W / nonzero(W.norm(dim=-2, keepdim=True))}
 
-    def survey(self, mixture: Mixture) -> Dictionary:
+    def _dictionary(self, mixture: Mixture) -> Dictionary:
         stft, X, bins = self._analyse(mixture)
-        bases = [W[:bins] for W in self._stored(mixture, "bases")]
+        V = self._observe(X, stft, bins)
+        bases = [W[: len(V)] for W in self._stored(mixture, "bases")]
         W, owners = torch.cat(bases, -1), owners_of([W.shape[-1] for W in bases], X)
         if not (unknown := mixture.sources - len(bases)):
             return Dictionary(W, owners)
         nmf = self._nmf(len(owners) + unknown * self.free_rank, mixture.seed)
-        W = nmf.fit(magnitude(X)[:bins], W=W, fix_W=True).W
-        groups = group_by_timbre(
-            W[:, len(owners) :], stft.frequencies(W)[:bins], unknown, mixture.seed
-        )
+        W = nmf.fit(V, W=W, fix_W=True).W
+        learned = self._on_bins(W[:, len(owners) :], stft, bins)
+        groups = group_by_timbre(learned, stft.frequencies(W)[:bins], unknown, mixture.seed)
         return Dictionary(W, torch.cat([owners, len(bases) + groups]))
 
-    def apply(self, mixture: Mixture, scene: Dictionary) -> Tensor:
+    def _stems(self, mixture: Mixture, scene: Dictionary) -> Tensor:
         stft, X, bins = self._analyse(mixture)
         nmf = self._nmf(len(scene.owners), mixture.seed)
-        H = nmf.fit(magnitude(X)[:bins], W=scene.W, fix_W=True).H
-        masks = ratio_masks(scene.strengths(H, mixture.sources), self.exponent)
-        return masked_stems(masks, X, stft, mixture)
+        H = nmf.fit(self._observe(X, stft, bins), W=scene.W, fix_W=True).H
+        strengths = self._on_bins(scene.strengths(H, mixture.sources), stft, bins)
+        return masked_stems(ratio_masks(strengths, self.exponent), X, stft, mixture)
+
+    def _observe(self, X: Tensor, stft: Stft, bins: int) -> Tensor:
+        """The features that the mixture and all the models have."""
+        return magnitude(X[:, :bins])
+
+    def _on_bins(self, features: Tensor, stft: Stft, bins: int) -> Tensor:
+        return features
 
     def _nmf(self, rank: int, seed: int) -> NMF:
         return NMF(rank, self.beta, l1=self.sparsity, max_iter=self.iterations, seed=seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SupervisedNmf(FixedBases, BlockSeparator[Dictionary]):
+    """A fixed NMF dictionary for each source. Sources without one are learned from the mixture."""
+
+    _reads: ClassVar[tuple[str, ...]] = ("supervised-nmf",)
+
+    def survey(self, mixture: Mixture) -> Dictionary:
+        return self._dictionary(mixture)
+
+    def apply(self, mixture: Mixture, scene: Dictionary) -> Tensor:
+        return self._stems(mixture, scene)

@@ -1,0 +1,95 @@
+"""Separation that models phase as well as magnitude."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from nmftorch.factorizers.cmf import CMF
+from nmftorch.factorizers.complex_nmf import ComplexNMF
+from nmftorch.factorizers.nmf import NMF
+from nmftorch.floors import nonzero
+from nmftorch.separators import settings
+from nmftorch.separators.base import Mixture
+from nmftorch.separators.dictionary import masked_stems
+from nmftorch.separators.trained.base import Trained
+from nmftorch.signal.masks import magnitude, ratio_masks
+from nmftorch.signal.stft import Stft
+
+
+@dataclass(frozen=True, kw_only=True)
+class Synthesising(Trained):
+    """A method whose model of each source is complex, and can be heard as it is."""
+
+    adds_up: ClassVar[bool] = False
+
+    rank: int = settings.rank(40)
+    output: str = settings.setting(
+        "model", "each source's model itself, or a mask made from it", among=["model", "mask"]
+    )
+
+    def separate(self, mixture: Mixture) -> Tensor:
+        stft, X, bins = self._analyse(mixture)
+        images = self._images(X[:, :bins], mixture)
+        if self.output == "mask":
+            return masked_stems(ratio_masks(magnitude(images)), X, stft, mixture)
+        return stft.inverse(pad(images, (0, 0, 0, stft.bins - bins)), mixture.samples)
+
+    def _images(self, X: Tensor, mixture: Mixture) -> Tensor:
+        """(sources, channels, freq, time)."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cmf(Synthesising):
+    """Complex bases with real weights, learned by NMF of their positive and negative parts."""
+
+    _reads: ClassVar[tuple[str, ...]] = ("cmf",)
+
+    iterations: int = settings.iterations(200)
+
+    def features(self, spectrum: Tensor, stft: Stft) -> Tensor:
+        return spectrum[spectrum.abs().sum((1, 2)).argmax()]
+
+    def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
+        model = CMF(self.rank, max_iter=self.iterations, tol=0, seed=seed).fit(frames, mask=real)
+        return {"parts": model.parts / nonzero(model.parts.mean((1, 2), keepdim=True))}
+
+    def _images(self, X: Tensor, mixture: Mixture) -> Tensor:
+        stored, bins = self._stored(mixture, "parts"), X.shape[-2]
+        parts = torch.cat([x.unflatten(0, (2, -1))[:, :bins].flatten(0, 1) for x in stored], -1)
+        model = CMF(parts.shape[-1], max_iter=self.iterations, tol=0, seed=mixture.seed)
+        model.fit(X, parts=parts)
+        ranks = [x.shape[-1] for x in stored]
+        pairs = zip(model.W.split(ranks, -1), model.H.split(ranks, -2), strict=True)
+        return torch.stack([W @ H.to(W.dtype) for W, H in pairs])
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComplexNmf(Synthesising):
+    """King and Atlas's complex NMF: magnitude bases, each with a phase of its own in each bin."""
+
+    _reads: ClassVar[tuple[str, ...]] = ("complex-nmf",)
+
+    sparsity: float = settings.sparsity(5.0)
+    iterations: int = settings.setting(20, "with free phases, after a start without", 1, 100_000)
+
+    def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
+        """With every phase that of the data, complex NMF is Euclidean NMF of the magnitudes."""
+        W = self._nmf(self.rank, seed).fit(frames, mask=real).W
+        return {"bases": W / nonzero(W.norm(dim=-2, keepdim=True))}
+
+    def _images(self, X: Tensor, mixture: Mixture) -> Tensor:
+        bases = [W[: X.shape[-2]] for W in self._stored(mixture, "bases")]
+        W, ranks = torch.cat(bases, -1), [W.shape[-1] for W in bases]
+        H = self._nmf(sum(ranks), mixture.seed).fit(X.abs(), W=W, fix_W=True).H
+        model = ComplexNMF(sparsity=self.sparsity, max_iter=self.iterations, seed=mixture.seed)
+        return torch.stack([x.sum(1) for x in model.fit(X, W, H).components().split(ranks, 1)])
+
+    def _nmf(self, rank: int, seed: int) -> NMF:
+        return NMF(rank, 2, l1=self.sparsity, solver="extrapolated", max_iter=100, seed=seed)
+
+    def _bytes_per_sample(self, channels: int, sources: int) -> float:
+        return 120 * channels * sources * self.rank

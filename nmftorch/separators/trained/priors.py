@@ -1,0 +1,164 @@
+"""Separation with trained priors on the bases, on 80 mel bands."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from nmftorch.errors import InputError
+from nmftorch.factorizers.mixtures import GammaMixture, GaussianMixture
+from nmftorch.factorizers.priors import GammaPriorNMF, GaussianPriorNMF
+from nmftorch.factorizers.single import best_combination
+from nmftorch.floors import nonzero
+from nmftorch.separators import settings
+from nmftorch.separators.base import Mixture
+from nmftorch.separators.dictionary import Dictionary, masked_stems, owners_of
+from nmftorch.separators.trained.base import Trained
+from nmftorch.signal.masks import ratio_masks
+from nmftorch.signal.mel import mel_filters, mel_magnitudes
+from nmftorch.signal.stft import Stft
+
+_BANDS = 80
+_LEAST_ENTRY = 1e-5  # of a spectrum of unit length
+
+
+@dataclass(frozen=True, kw_only=True)
+class MelPrior(Trained):
+    """A mixture model of each source's normalised mel spectra; each component is one basis."""
+
+    _not_for_training: ClassVar[tuple[str, ...]] = (
+        "adapt",
+        "weight",
+        "sparsity",
+        "level",
+        "iterations",
+        "descent",
+    )
+
+    window: float = settings.window(0.032)
+    seconds: float = settings.setting(3600.0, "most training sound to use", 1, 1e6)
+    rank: int = settings.rank(30)
+    em_iterations: int = settings.setting(3, "of the mixture model", 1, 10_000)
+
+    def transform(self, rate: int) -> Stft:
+        return Stft.lasting(self.window, rate, 2, "hamming")
+
+    def features(self, spectrum: Tensor, stft: Stft) -> Tensor:
+        return mel_magnitudes(spectrum, stft.frequencies(spectrum), _BANDS)
+
+    def separate(self, mixture: Mixture) -> Tensor:
+        if len({model.rate for model in mixture.models}) > 1:
+            raise InputError("these models were trained at different rates, so their bands differ")
+        stft, X, bins = self._analyse(mixture)
+        own = mixture.models[0].stft
+        filters = mel_filters(own.frequencies(X), _BANDS)
+        V = self.features(pad(X, (0, 0, 0, own.bins - stft.bins)), own)
+        heard = filters[:, bins:].sum(1, keepdim=True) == 0
+        masks = ratio_masks(self._strengths(V, heard, mixture))
+        spread = (filters * heard)[:, :bins].T
+        return masked_stems(ratio_masks(spread @ masks), X, stft, mixture)
+
+    def _strengths(self, V: Tensor, heard: Tensor, mixture: Mixture) -> Tensor:
+        """(sources, bands, time). Bands that are not `heard` lie above the input's range."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianPrior(MelPrior):
+    """A Gaussian mixture of log spectra."""
+
+    _reads: ClassVar[tuple[str, ...]] = "prior-full", "prior-single"
+    _diagonal: ClassVar[bool] = False
+
+    floor: float = settings.setting(1e-6, "least eigenvalue, over the largest", 1e-12, 1)
+    pca: int = settings.setting(0, "principal axes to train on; 0 is all", 0, _BANDS)
+
+    def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
+        options: dict[str, Any] = {"floor": self.floor, "pca": self.pca, "seed": seed}
+        model = GaussianMixture(
+            self.rank, diagonal=self._diagonal, max_iter=self.em_iterations, **options
+        ).fit(_normalised(frames).log(), mask=real)
+        means = model.means - model.means.exp().norm(dim=-1, keepdim=True).log()
+        return {"means": means.float(), "whitening": model.whitening.float()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adaptive(MelPrior):
+    """Maximum a posteriori estimation of the gains and, if `adapt`, of the bases."""
+
+    adapt: bool = settings.setting(True, "let the bases move under their priors")
+    weight: float = settings.setting(10.0, "of the priors", 0, 1e9)
+    sparsity: float = settings.setting(0.1, "λ, the rate of the gains' prior", 0, 1e6)
+    level: float = settings.setting(0.02, "mean that the mixture's spectrogram is given", 1e-6, 1e6)
+    iterations: int = settings.iterations(60)
+
+    def _estimate(
+        self, kind: Any, names: tuple[str, str], V: Tensor, heard: Tensor, mixture: Mixture
+    ) -> Tensor:
+        first, second = (self._stored(mixture, name) for name in names)
+        model = kind(
+            adapt=self.adapt,
+            weight=self.weight / self.level,
+            sparsity=self.sparsity,
+            max_iter=self.iterations,
+            seed=mixture.seed,
+        ).fit(V, torch.cat(first), torch.cat(second), None if heard.all() else heard)
+        owners = owners_of([len(x) for x in first], V)
+        return Dictionary(model.W, owners).strengths(model.H, mixture.sources)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorFull(GaussianPrior, Adaptive):
+    """Bases whose logarithms have Gaussian priors with full covariances."""
+
+    descent: str = settings.setting(
+        "scaled", "the paper's gradient, or one scaled by the curvature", among=["plain", "scaled"]
+    )
+
+    def _strengths(self, V: Tensor, heard: Tensor, mixture: Mixture) -> Tensor:
+        kind = functools.partial(GaussianPriorNMF, scaled=self.descent == "scaled")
+        return self._estimate(kind, ("means", "whitening"), V, heard, mixture)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorDiag(PriorFull):
+    """Bases whose logarithms have Gaussian priors with diagonal covariances."""
+
+    _reads: ClassVar[tuple[str, ...]] = ("prior-diag",)
+    _diagonal: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorGamma(Adaptive):
+    """Bases whose entries have independent gamma priors."""
+
+    _reads: ClassVar[tuple[str, ...]] = ("prior-gamma",)
+
+    def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
+        model = GammaMixture(self.rank, max_iter=self.em_iterations, seed=seed)
+        model.fit(_normalised(frames), mask=real)
+        scales = model.scales / (model.shapes * model.scales).norm(dim=-1, keepdim=True)
+        return {"shapes": model.shapes.float(), "scales": scales.float()}
+
+    def _strengths(self, V: Tensor, heard: Tensor, mixture: Mixture) -> Tensor:
+        return self._estimate(GammaPriorNMF, ("shapes", "scales"), V, heard, mixture)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriorSingle(GaussianPrior):
+    """In each frame, the one basis of each source that together fit best."""
+
+    iterations: int = settings.setting(10, "for the gains of each combination", 1, 10_000)
+
+    def _strengths(self, V: Tensor, heard: Tensor, mixture: Mixture) -> Tensor:
+        bases = [means.exp().T * heard for means in self._stored(mixture, "means")]
+        return best_combination(V * heard, bases, self.iterations)
+
+
+def _normalised(frames: Tensor) -> Tensor:
+    """Frames of unit length, in the double precision that nearly singular covariances need."""
+    frames = frames.double()
+    return (frames / nonzero(frames.norm(dim=-2, keepdim=True))).clamp_min(_LEAST_ENTRY)
