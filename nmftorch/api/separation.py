@@ -13,6 +13,7 @@ from nmftorch.arrays import as_audio, as_device, as_rate, as_tensor
 from nmftorch.errors import InputError
 from nmftorch.guides.guide import Guide
 from nmftorch.io.files import PathLike, distinct_names
+from nmftorch.io.guides import read_guide
 from nmftorch.io.models import load
 from nmftorch.separators.base import Separator, SourceModel
 from nmftorch.separators.job import Job
@@ -99,6 +100,8 @@ def _model(given: Any) -> SourceModel:
 def _guide(given: Any, seconds: float) -> Guide:
     if isinstance(given, Guide):
         return given
+    if isinstance(given, str | os.PathLike):
+        return read_guide(given)
     values = as_tensor("a guide", given)
     return Guide(values, max(values.shape, default=1) / seconds)
 

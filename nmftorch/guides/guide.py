@@ -1,7 +1,7 @@
 """A guide: evenly sampled values that move with one source."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import torch
@@ -39,16 +39,16 @@ class Guide:
     _rests_outside: bool = False
 
     def __post_init__(self) -> None:
-        require_number(f"the rate of {self.title}", self.rate, 0.01, 1e6)
-        require_number(f"the offset of {self.title}", self.offset, -1e6, 1e6)
+        require_number(f"the rate of {self._title}", self.rate, 0.01, 1e9)
+        require_number(f"the offset of {self._title}", self.offset, -1e6, 1e6)
         require_choice("kind of guide", self.kind, ["auto", *KINDS])
-        values = torch.atleast_2d(as_float(self.title, self.values)).detach().cpu().double()
+        values = torch.atleast_2d(as_float(self._title, self.values)).detach().cpu().double()
         if values.ndim == 2 and values.shape[1] == 1:
             values = values.T
         rows = {"auto": (1, 2), "bow": (2,)}.get(self.kind, (1,))
         if values.ndim != 2 or len(values) not in rows or values.shape[1] < 2:
             raise InputError(
-                f"{self.title} has shape {tuple(values.shape)}; it must be (frames,), or "
+                f"{self._title} has shape {tuple(values.shape)}; it must be (frames,), or "
                 "(2, frames) for a bow's velocity and inclination, with at least two frames"
             )
         values = values.where(values.isfinite(), torch.nan)
@@ -74,7 +74,7 @@ class Guide:
         return cls(values, rate, kind="activity", offset=offset, name=name, _rests_outside=True)
 
     @property
-    def title(self) -> str:
+    def _title(self) -> str:
         """How messages refer to it."""
         return f"the guide {self.name!r}" if self.name else "the guide"
 
@@ -83,29 +83,19 @@ class Guide:
         """Its duration."""
         return self.values.shape[1] / self.rate
 
-    def fitted_to(self, seconds: float) -> "Guide":
-        """The guide on the clock of a recording of this length, if the two belong together."""
+    def _require_fit(self, seconds: float) -> None:
+        """Refuse a recording of a length that this guide cannot belong to."""
         start, end = self.offset, self.offset + self.seconds
         slack = max(_SLACK_SECONDS, _SLACK_SHARE * seconds, 2 / self.rate)
         uncovered = 0.0 if self._rests_outside else max(start, 0) + max(seconds - end, 0)
         if uncovered > min(slack, 0.5 * seconds) or end - seconds > slack:
             moved = f", from {start:.2f} s," if start else ""
             raise InputError(
-                f"{self.title} lasts {self.seconds:.2f} s{moved} but the recording lasts "
+                f"{self._title} lasts {self.seconds:.2f} s{moved} but the recording lasts "
                 f"{seconds:.2f} s; check its frame rate, time unit and offset"
             )
-        fitted = self.cut([(0, seconds)])
-        if fitted.values.isnan().any(0).all():
-            raise InputError(f"{self.title} has no values during the recording")
-        return fitted
-
-    def cut(self, spans: list[tuple[float, float]]) -> "Guide":
-        """The parts between these times, joined, as a guide that starts at zero."""
-        bounds = torch.tensor(spans, dtype=torch.float64)
-        ends = (bounds[:, 1] - bounds[:, 0]).cumsum(0)
-        times = torch.arange(max(math.ceil(ends[-1] * self.rate), 2)).double() / self.rate
-        span = torch.bucketize(times, ends, right=True).clamp_max(len(spans) - 1)
-        return replace(self, values=self.at(times - ends[span] + bounds[span, 1]), offset=0.0)
+        if self.at(torch.arange(0, seconds, 1 / self.rate)).isnan().any(0).all():
+            raise InputError(f"{self._title} has no values during the recording")
 
     def at(self, times: Tensor) -> Tensor:
         """The values, (rows, times), interpolated at these seconds of the recording."""

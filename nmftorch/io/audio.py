@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Self
@@ -32,6 +32,23 @@ def read_start(path: PathLike, samples: int) -> Tensor:
     """At most the first `samples` of a file."""
     blocks = [block for block, _ in islice(decode(path), samples // _FRAMES_AT_ONCE + 1)]
     return torch.from_numpy(np.concatenate(blocks)[:samples].T.copy())
+
+
+def read_together(paths: Sequence[PathLike]) -> tuple[Tensor, int]:
+    """Files stacked, and their rate. They must agree, since trimming would hide a mistake."""
+    files = [read_audio(path) for path in paths]
+    first, rate = files[0]
+    for path, (audio, own_rate) in zip(paths, files, strict=True):
+        for what, unit, mine, theirs in (
+            ("sample rate", "Hz", own_rate, rate),
+            ("channel count", "channel(s)", len(audio), len(first)),
+            ("length", "samples", audio.shape[1], first.shape[1]),
+        ):
+            if mine != theirs:
+                raise InputError(
+                    f"the {what} differs: {path} has {mine} {unit} but {paths[0]} has {theirs}"
+                )
+    return torch.stack([audio for audio, _ in files]), rate
 
 
 def find_audio(path: PathLike) -> list[Path]:

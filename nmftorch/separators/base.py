@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
+import torch
 from torch import Tensor
 
 from nmftorch.guides.guide import Guide
@@ -43,7 +44,10 @@ class Mixture:
     sources: int
     seed: int = 0
     models: tuple[SourceModel, ...] = ()
+    #: Whole, even if the audio is only part of the recording.
     guides: tuple[Guide, ...] = ()
+    #: The samples of the recording that were joined to make the audio; by default its start.
+    spans: tuple[tuple[int, int], ...] = ()
 
     @property
     def channels(self) -> int:
@@ -54,6 +58,13 @@ class Mixture:
     def samples(self) -> int:
         """The length."""
         return self.audio.shape[1]
+
+    def times(self, hop: int, frames: int) -> Tensor:
+        """When in the recording, in seconds, each frame of the audio was."""
+        start, stop = torch.tensor(self.spans or [(0, self.samples)]).T.contiguous()
+        ends, position = (stop - start).cumsum(0), torch.arange(frames) * hop
+        span = torch.bucketize(position, ends, right=True).clamp_max(len(ends) - 1)
+        return (position - ends[span] + stop[span]).double() / self.rate
 
 
 @dataclass(frozen=True, kw_only=True)

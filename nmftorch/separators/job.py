@@ -78,12 +78,12 @@ class Job:
         spans = blocks(recording) if isinstance(separator, BlockSeparator) else []
         whole = len(spans) <= 1
         self._require_memory(recording, recording.samples if whole else spans[0][1])
-        seconds = recording.samples / recording.rate
-        job = replace(self, guides=tuple(guide.fitted_to(seconds) for guide in self.guides))
-        sample = job._cut(recording, [(0, recording.samples)] if whole else excerpts(recording))
+        for guide in self.guides:
+            guide._require_fit(recording.samples / recording.rate)
+        sample = self._cut(recording, [(0, recording.samples)] if whole else excerpts(recording))
         if sample.silent:
             warnings.warn("the recording is silent", SeparationWarning, stacklevel=2)
-        job = replace(job, sources=job.sources or job._count(sample))
+        job = replace(self, sources=self.sources or self._count(sample))
         mixture = replace(sample.mixture, sources=job.sources or 0)
         known = [x.name for x in self.models] + [x.name for x in self.guides]
         names = [name or f"source_{n + 1}" for n, name in enumerate(known)]
@@ -109,9 +109,15 @@ class Job:
         audio = raw / gain
         offset = audio.mean(-1, keepdim=True)
         audio = audio - offset * (offset.square() > 0.1 * audio.square().mean(-1, keepdim=True))
-        times = [(start / recording.rate, stop / recording.rate) for start, stop in spans]
-        guides = tuple(guide.cut(times) for guide in self.guides)
-        mixture = Mixture(audio, recording.rate, self.sources or 0, self.seed, self.models, guides)
+        mixture = Mixture(
+            audio,
+            recording.rate,
+            self.sources or 0,
+            self.seed,
+            self.models,
+            self.guides,
+            tuple(spans),
+        )
         return _Piece(raw, gain, mixture, not audio.any())
 
     @torch.no_grad()

@@ -6,15 +6,46 @@ from typing import Any
 from nmftorch.errors import InputError, require_choice
 from nmftorch.separators import settings
 from nmftorch.separators.base import Separator
+from nmftorch.separators.blind import gaussian, mixing, point_sources
+from nmftorch.separators.blind.auto import BlindAuto
 from nmftorch.separators.blind.mel_nmf import MelNmf
+from nmftorch.separators.blind.soft_nmcf import SoftNmcf
+from nmftorch.separators.guided import motion
+from nmftorch.separators.guided.auto import GuidedAuto
+from nmftorch.separators.guided.lips import LipNmcf
+from nmftorch.separators.trained import phase, priors
+from nmftorch.separators.trained.ntf import Ntf
+from nmftorch.separators.trained.sparse import SparseNmf
 from nmftorch.separators.trained.supervised import SupervisedNmf
 
 METHODS: dict[str, type[Separator]] = {
     "mel-nmf": MelNmf,
+    "tensor-em": point_sources.TensorEm,
+    "mnmf-em": point_sources.MnmfEm,
+    "mnmf-mu": point_sources.MnmfMu,
+    "soft-nmcf": SoftNmcf,
+    "full-rank": gaussian.FullRank,
+    "full-rank-nmf": gaussian.FullRankNmf,
+    "lp-norm": mixing.LpNorm,
+    "binary-mask": mixing.BinaryMask,
+    "ilrma": gaussian.Ilrma,
+    "fastmnmf": gaussian.FastMnmf,
     "supervised-nmf": SupervisedNmf,
+    "sparse-nmf": SparseNmf,
+    "prior-full": priors.PriorFull,
+    "prior-diag": priors.PriorDiag,
+    "prior-gamma": priors.PriorGamma,
+    "prior-single": priors.PriorSingle,
+    "cmf": phase.Cmf,
+    "complex-nmf": phase.ComplexNmf,
+    "ntf": Ntf,
+    "lip-nmcf": LipNmcf,
+    "motion-nmcf": motion.MotionNmcf,
+    "motion-init": motion.MotionInit,
+    "motion-cluster": motion.MotionCluster,
 }
 #: What the name "auto" stands for with each kind of input.
-AUTO: dict[str, type[Separator]] = {"blind": MelNmf, "trained": SupervisedNmf}
+AUTO: dict[str, type[Separator]] = {"blind": BlindAuto, "trained": SparseNmf, "guided": GuidedAuto}
 NEEDS = {
     "blind": "only the recording",
     "trained": "a trained model (--model)",

@@ -31,6 +31,21 @@ def rank(count: int, meaning: str = "components for each source") -> Any:
     return setting(count, meaning, 1, 5000)
 
 
+def sparsity(weight: float) -> Any:
+    """The usual setting for sparse activations."""
+    return setting(weight, "weight of the ℓ1 penalty on activations", 0, 1e6)
+
+
+def beta(value: float) -> Any:
+    """The usual setting for the divergence."""
+    return setting(value, "divergence: 2 Euclidean, 1 KL, 0 IS", -1, 3)
+
+
+def exponent(value: float) -> Any:
+    """The usual setting for the sharpness of masks."""
+    return setting(value, "of the mask: 1 ratio, 2 Wiener", 0.1, 6)
+
+
 def check(settings: Any) -> None:
     """Refuse a dataclass whose `setting` fields are out of range."""
     for field in dataclasses.fields(settings):

@@ -5,6 +5,7 @@ from scipy.signal import resample_poly
 import nmftorch
 from nmftorch import InputError, metrics
 from nmftorch.datasets import synthesis
+from nmftorch.datasets.mixing import pan, reverberate
 from tests.helpers import RATE, models, voices
 
 
@@ -14,25 +15,36 @@ def snr(method, **settings):
     return metrics.snr(voices(), result.stems[:, 0]).mean()
 
 
-@pytest.mark.parametrize(("method", "least"), [("supervised-nmf", 9), ("auto", 9)])
+@pytest.mark.parametrize(
+    ("method", "least"),
+    [
+        ("auto", 9),
+        ("supervised-nmf", 9),
+        ("prior-full", 7),
+        ("prior-diag", 7),
+        ("prior-gamma", 7),
+        ("prior-single", 7),
+        ("ntf", 6),
+        ("complex-nmf", 5),
+    ],
+)
 def test_known_voices_come_apart(method, least):
     assert snr(method) > least
 
 
 @pytest.mark.parametrize("method", ["supervised-nmf", "auto"])
 def test_a_source_without_a_model_is_learned_from_the_mixture(method):
-    truth = torch.stack([voices()[0], 0.05 * torch.randn(4 * RATE)])
-    result = nmftorch.separate(
-        truth.sum(0), RATE, models=models(method)[:1], sources=2, free_rank=1
-    )
+    truth = torch.stack([voices()[0], synthesis.drums(4, 0).sound])
+    voice = nmftorch.train(synthesis.voice(30, 110, 1).sound, RATE, method=method, name="low")
+    result = nmftorch.separate(truth.sum(0), RATE, models=[voice], sources=2)
     assert result.names == ["low", "source_2"]
-    assert metrics.snr(truth, result.stems[:, 0])[0] > 8
+    assert metrics.snr(truth, result.stems[:, 0])[0] > 6
     assert (
         len(nmftorch.separate(truth.sum(0), RATE, models=models(method)[0], sources=3).stems) == 3
     )
 
 
-@pytest.mark.parametrize("method", ["supervised-nmf", "auto"])
+@pytest.mark.parametrize("method", ["supervised-nmf", "auto", "prior-full", "ntf"])
 @pytest.mark.parametrize("rate", [8000, 44100])
 def test_a_model_works_at_another_rate(method, rate):
     truth = torch.from_numpy(resample_poly(voices(), rate, RATE, axis=-1))
@@ -46,6 +58,25 @@ def test_models_that_do_not_belong_together_are_refused():
         nmftorch.separate(voices().sum(0), RATE, models=[low, high])
     with pytest.raises(InputError, match="mel-nmf is a blind method"):
         nmftorch.separate(voices().sum(0), RATE, models=[low], method="mel-nmf")
+
+
+def test_cmf_separates_a_little_and_better_as_a_mask():
+    assert snr("cmf", output="mask") > max(snr("cmf"), 3)
+
+
+@pytest.mark.parametrize("place", ["panned", "room", "together"])
+def test_auto_adds_the_spatial_cue_where_there_is_one(place):
+    images = reverberate(voices(), RATE, channels=2, spacing=0.1, rt60=0.2)
+    if place == "panned":
+        images = pan(voices(), [60, 30])
+    if place == "together":
+        images = torch.stack([voices(), voices().roll(3, -1)], 1)
+
+    def score(**settings):
+        stems = nmftorch.separate(images.sum(0), RATE, models=models("auto"), **settings).stems
+        return metrics.snr(images.flatten(1), stems.flatten(1)).mean()
+
+    assert score() >= score(spatial=False) + (0 if place == "together" else 3)
 
 
 def test_mel_nmf_tells_timbres_apart():

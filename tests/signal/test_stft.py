@@ -3,8 +3,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nmftorch.signal.masks import apply_masks, ratio_masks, share_remainder, smooth
+from nmftorch.signal.masks import apply_masks, ratio_masks, share_remainder
 from nmftorch.signal.mel import mel_filters
+from nmftorch.signal.smoothing import smooth
 from nmftorch.signal.stft import WINDOWS, Stft
 
 

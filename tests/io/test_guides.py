@@ -1,0 +1,158 @@
+import contextlib
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nmftorch import Guide, InputError, read_guide
+from nmftorch.io.guides import write_lips
+
+VALUES = [39.9, 22.4, 1050.25, 31.0, 45.5]
+CLEAN = "time_s,lip_area\n" + "".join(f"{n * 0.04:.2f},{x}\n" for n, x in enumerate(VALUES))
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+REPOVIZZ = "repoVizz,category=x,name=y,offsettime=0,framerate=240,minval=-500,maxval=500,\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(content, name="ann.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_guide(tmp_path / name, **options)
+
+    return write_and_read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(x) for x in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        ("Bouche de Zoé\n" + CLEAN).encode("cp1252"),
+        *(CLEAN.replace("\n", x) for x in ("\r\n", "\r", "\r\r\n", "\n\n", ",,\n", "\n,\n")),
+        *(CLEAN.replace(",", x) for x in ("\t", ";", " , ", "   ", "|")),
+        EUROPEAN,
+        "sep=;\n" + EUROPEAN,
+        "".join(f'"{line}"\n'.replace(";", '","') for line in EUROPEAN.splitlines()),
+        "Take 3, camera 2\n\n" + CLEAN.upper(),
+        "# made by a tracker\n" + CLEAN + "# end\n",
+        CLEAN.partition("\n")[2],
+        "lip_area,Time (ms)\n" + "".join(f"{x},{40 * n}\n" for n, x in enumerate(VALUES)),
+        ",t,who,x,mouth\n"
+        + "".join(f"{n},0:00.{4 * n:02},ann,7,{x}\n" for n, x in enumerate(VALUES)),
+        "fps,25\nframe,lips\n" + "".join(f"{n + 1},{x}\n" for n, x in enumerate(VALUES)),
+        "25 fps\nlips\n" + "".join(f"{x}\n".replace(".", ",") for x in VALUES),
+    ],
+)
+def test_every_way_of_saving_a_table_gives_the_same_guide(read, content):
+    guide = read(content)
+    assert (guide.kind, guide.name, guide.offset) == ("lips", "ann", 0)
+    assert (guide.rate, guide.values[0].tolist()) == (pytest.approx(25), VALUES)
+
+
+def test_rounded_times_gaps_and_offsets(read):
+    lines = [f"{1 + n / 29.97:.2f},{'' if n == 5 else n}\n" for n in range(3000) if n not in (8, 9)]
+    guide = read("time,lips\n" + "".join(lines), offset=0.5)
+    assert (guide.rate, guide.offset) == (pytest.approx(29.97, abs=0.005), 1.5)
+    assert guide.values[0].isnan().nonzero().flatten().tolist() == [5, 8, 9]
+    assert guide.values[0, -1] == 2999
+
+
+def test_kinds_are_recognised_and_can_be_stated(read):
+    wave = torch.sin(torch.arange(99) / 3)
+    kinds = {
+        "lips": wave + 2,
+        "velocity": wave,
+        "activity": wave.clamp_min(0),
+        "bow": wave.expand(2, -1),
+    }
+    assert [Guide(values, 25).kind for values in kinds.values()] == list(kinds)
+    assert read("3\n4\nNaN\n5\n", rate=30, kind="activity").kind == "activity"
+    bow = read("Inclination,Bow Velocity\n1,2\n3,4\n", rate=240)
+    assert (bow.kind, bow.values.tolist()) == ("bow", [[2, 4], [1, 3]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.500000\t1.000000\tann\n\\\t100.0\t900.0\n2.000000\t2.250000\tann\n",
+        "0,5\t1\t\n2\t2,25\t\n",
+        "Speaker;Start;End\nann;0,5;1\nann;2;2,25\n".encode("utf-16"),
+    ],
+)
+def test_label_files_are_intervals(read, content):
+    guide = read(content, "ann.txt")
+    assert guide.at(torch.tensor([0.2, 0.7, 1.5, 2.1, 60])).tolist() == [[0, 1, 0, 1, 0]]
+    guide._require_fit(100)
+
+
+def test_one_label_can_be_chosen(read):
+    guide = read("0\t2\tAnn\n1\t3\tBo\n", column="bo")
+    assert guide.at(torch.tensor([0.5, 2.5])).tolist() == [[0, 1]]
+
+
+def test_repovizz_files_and_folders(read, tmp_path):
+    assert read(REPOVIZZ + "1,-2,3", "vla_bow_vel.csv").kind == "velocity"
+    header = REPOVIZZ.lower().replace("240", "120.0")
+    for guide in read(header + "10,20,\r\n", "vla_inclination.csv"), read_guide(tmp_path):
+        assert (guide.rate, guide.values.tolist()) == (240, [[1, -2, 3], [10, 15, 20]])
+    read(REPOVIZZ + "1,2", "cello_bow_vel.csv")
+    with pytest.raises(InputError, match="holds cello, vla; choose one"):
+        read_guide(tmp_path)
+    assert read_guide(tmp_path, column="vla").name == "vla"
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("3\n4\n5\n", "no time column; state its rate"),
+        ("fps=25\nx\n3\n4\n\n5\n6\n", "line 5 is empty"),
+        (CLEAN.replace("22.4", "oops"), "line 3: 'oops' is not a number"),
+        (CLEAN.replace("1050.25", '"1,050"'), "line 4: the comma in '1,050'"),
+        (CLEAN.replace("0.08", "0.04"), "line 4: its time is missing or repeated"),
+        ("time,a,b\n0,1,2\n1,2,3\n", "columns a, b; choose one"),
+        ("only words", "holds no numbers"),
+        (b"PK\x03\x04", "save the sheet as CSV"),
+        ("repovizz,name=x\n1,2", "positive framerate"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(read, content, cause):
+    with pytest.raises(InputError, match=f"ann.csv.*{cause}"):
+        read(content)
+
+
+def test_a_written_table_reads_back(tmp_path):
+    guide = Guide(torch.tensor([math.nan, 0.25, 0.5, math.nan]), 29.97, kind="lips", offset=-0.1)
+    write_lips(tmp_path / "x.csv", guide)
+    again = read_guide(tmp_path / "x.csv")
+    torch.testing.assert_close(again.values, guide.values, equal_nan=True)
+    assert (again.rate, again.offset) == pytest.approx((29.97, -0.1), rel=1e-3)
+
+
+PIECES = [
+    *'0125.,;\t\n\r"-e: \\#',
+    "\n",
+    "time",
+    "start",
+    "end",
+    "frame",
+    "nan",
+    "1e308",
+    "fps",
+    REPOVIZZ,
+]
+
+
+@settings(max_examples=600)
+@given(
+    st.one_of(st.binary(max_size=40), st.lists(st.sampled_from(PIECES), max_size=40).map("".join)),
+    st.sampled_from([{}, {"rate": 25}, {"kind": "intervals"}, {"kind": "bow"}, {"column": "2"}]),
+)
+def test_any_content_gives_a_guide_or_a_clear_error(tmp_path_factory, content, options):
+    path = tmp_path_factory.getbasetemp() / "fuzz.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    with contextlib.suppress(InputError):
+        guide = read_guide(path, **options)
+        assert guide.rate > 0
+        assert not guide.values.isinf().any()
