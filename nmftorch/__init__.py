@@ -13,36 +13,50 @@ if TYPE_CHECKING:
     from nmftorch import datasets, metrics
     from nmftorch.api.separation import Separation, separate
     from nmftorch.api.training import train, train_many
+    from nmftorch.factorizers.cmf import CMF
     from nmftorch.factorizers.convolutive import ConvolutiveNMF
     from nmftorch.factorizers.nmf import NMF
+    from nmftorch.guides.guide import Guide
     from nmftorch.io.audio import read_audio
+    from nmftorch.io.guides import read_guide
     from nmftorch.io.models import Model, load
     from nmftorch.io.stems import write_audio
+    from nmftorch.separators.base import Mixture, Separator
 
 __version__ = "0.1.0"
 __all__ = [
+    "CMF",
     "NMF",
     "ConvolutiveNMF",
+    "Guide",
     "InputError",
+    "Mixture",
     "Model",
     "Separation",
     "SeparationWarning",
+    "Separator",
     "datasets",
     "load",
     "metrics",
     "read_audio",
+    "read_guide",
     "separate",
     "train",
     "train_many",
     "write_audio",
 ]
 _HOMES = {
+    "CMF": "factorizers.cmf",
     "NMF": "factorizers.nmf",
     "ConvolutiveNMF": "factorizers.convolutive",
+    "Guide": "guides.guide",
     "Model": "io.models",
     "Separation": "api.separation",
+    "Mixture": "separators.base",
+    "Separator": "separators.base",
     "load": "io.models",
     "read_audio": "io.audio",
+    "read_guide": "io.guides",
     "separate": "api.separation",
     "train": "api.training",
     "train_many": "api.training",

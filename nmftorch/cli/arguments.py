@@ -7,6 +7,21 @@ from typing import Any, NoReturn
 from nmftorch import __version__
 from nmftorch.cli import console
 
+_RUN_HELP = """\
+usage: nmftorch run [-m] recipe=NAME [dataset.root=DIR] [KEY=VALUE ...]
+
+Run an experiment. Without dataset.root it runs on a synthetic stand-in.
+
+  recipe=NAME          sisec, grid_priors, grid_cmf, grid_lips or eep
+  dataset=NAME         sisec, grid, talkers, eep, speakers, rooms, folder or synthetic
+  dataset.limit=N      use at most N mixtures
+  separator=NAME       one method in place of the recipe's; separator.KEY=VALUE changes it
+  metrics=NAME         images, sources, waveform, speech and others
+  -m seed=0,1          sweep any keys, and get one combined report
+  --config-dir DIR     add your own configs
+  --cfg job            print the configuration, with every key
+  --hydra-help         Hydra's own options"""
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -30,9 +45,16 @@ def parse(argv: list[str]) -> argparse.Namespace:
     _separate(command("separate", "split recordings into stems"))
     _train(command("train", "learn a source from recordings of it alone"))
     _evaluate(command("evaluate", "score estimates against references"))
+    _lips(command("lips", "measure the opening of the lips in a video, as a guide"))
     command("methods", "list every method, what it needs and its settings").add_argument(
         "names", nargs="*", metavar="METHOD", help="only these"
     )
+    command("run", "run an experiment, such as recipe=sisec; the arguments are Hydra's")
+    if argv[:1] == ["run"]:
+        if {"-h", "--help"} & set(argv):
+            console.say(_RUN_HELP)
+            parser.exit()
+        return argparse.Namespace(command="run", overrides=argv[1:])
     arguments = parser.parse_args(argv)
     if arguments.command is None:
         parser.print_help()
@@ -54,6 +76,19 @@ def _separate(parser: argparse.ArgumentParser) -> None:
     formats = ["float", "wav24", "wav16", "flac"]
     add("--format", choices=formats, default="float", help="of the stems (default: float WAV)")
     add("--report", action="store_true", help="also write report.html, to look and listen")
+    add = parser.add_argument_group("guides", "Give an option once, or once a guide.").add_argument
+    add("--guide", **_repeated(Path, "PATH"), help="a table, labels, a video or a Repovizz folder")
+    add("--guide-kind", **_repeated(str, "KIND"), help="lips, bow, velocity, activity or intervals")
+    add("--guide-rate", **_repeated(float, "HZ"), help="frames a second of a table without times")
+    add("--guide-offset", **_repeated(float, "SECONDS"), help="by which to delay the guide")
+    add("--guide-column", **_repeated(str, "NAME"), help="the column, label or instrument to take")
+
+
+def _lips(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("video", type=Path, metavar="VIDEO", help="a video of the speaker")
+    _output(parser, "FILE", "the table to write (default: <video name>_lips.csv)")
+    add("--face", type=int, metavar="N", help="which of several faces, counted from the left")
 
 
 def _train(parser: argparse.ArgumentParser) -> None:

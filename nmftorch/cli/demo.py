@@ -14,7 +14,9 @@ from nmftorch.api.separation import separate
 from nmftorch.api.training import train
 from nmftorch.cli import console, progress
 from nmftorch.datasets import synthesis
+from nmftorch.datasets.mixing import pan
 from nmftorch.datasets.synthesis import RATE
+from nmftorch.guides.guide import Guide
 from nmftorch.io.files import require_writable
 from nmftorch.io.stems import stem_folder, write_audio
 from nmftorch.metrics.table import score
@@ -54,6 +56,14 @@ def _scenes() -> Iterator[_Scene]:
         ]
     story = "Two voices on one channel, each learned from 15 other seconds."
     yield _Scene("trained", story, truth, {"models": models})
+    lips = [Guide(x.motion, synthesis.CONTROL_RATE, name=name) for name, x in voices.items()]
+    story = "The same two voices with no training, each guided by the opening of its lips."
+    yield _Scene("guided", story, truth, {"guides": lips})
+    band = {"bass": synthesis.strings(_SECONDS, 55, 1), "drums": synthesis.drums(_SECONDS, 1)}
+    band["voice"] = voices["high_voice"]
+    images = pan(torch.stack([player.sound for player in band.values()]), [20, 45, 70])
+    story = "Three sources panned in stereo. Nothing is known, not even how many there are."
+    yield _Scene("blind", story, dict(zip(band, images, strict=True)), {})
 
 
 def _show(scene: _Scene, output: Path, overwrite: bool) -> page.Section:

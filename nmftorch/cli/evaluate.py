@@ -3,14 +3,12 @@
 import json
 import math
 from argparse import Namespace
-from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from nmftorch.cli import console
 from nmftorch.errors import InputError
-from nmftorch.io.audio import find_audio, read_audio
+from nmftorch.io.audio import find_audio, read_together
 from nmftorch.metrics.table import score
 from nmftorch.reports.tables import score_table
 
@@ -25,7 +23,7 @@ def run(arguments: Namespace) -> None:
     )
     if len(references) != len(estimates):
         raise InputError(f"there are {len(references)} references but {len(estimates)} estimates")
-    audio, rate = _read_alike([*references, *estimates])
+    audio, rate = read_together([*references, *estimates])
     true, estimated = audio.split(len(references))
     names = [*_ALWAYS, *arguments.metric]
     scores, order = score(true, estimated, rate, names, permute=not arguments.keep_order)
@@ -40,23 +38,6 @@ def run(arguments: Namespace) -> None:
     ]
     mean = {name: _finite(values.nanmean()) for name, values in scores.items()}
     console.say(json.dumps({"sources": sources, "mean": mean, "permutation": order.tolist()}))
-
-
-def _read_alike(paths: list[Path]) -> tuple[Tensor, int]:
-    """All the files stacked. They must agree, since trimming would hide a mistake."""
-    files = [read_audio(path) for path in paths]
-    first, rate = files[0]
-    for path, (audio, own_rate) in zip(paths, files, strict=True):
-        for what, unit, mine, theirs in (
-            ("sample rate", "Hz", own_rate, rate),
-            ("channel count", "channel(s)", len(audio), len(first)),
-            ("length", "samples", audio.shape[1], first.shape[1]),
-        ):
-            if mine != theirs:
-                raise InputError(
-                    f"the {what} differs: {path} has {mine} {unit} but {paths[0]} has {theirs}"
-                )
-    return torch.stack([audio for audio, _ in files]), rate
 
 
 def _finite(value: Tensor) -> float | None:

@@ -1,15 +1,19 @@
 """`nmftorch separate`."""
 
 import dataclasses
+import itertools
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from nmftorch import __version__
 from nmftorch.arrays import as_device
 from nmftorch.cli import console, progress
 from nmftorch.errors import InputError
+from nmftorch.guides.guide import Guide
 from nmftorch.io.audio import AudioFile, find_audio, read_start
 from nmftorch.io.files import distinct_names
+from nmftorch.io.guides import read_guide
 from nmftorch.io.models import load
 from nmftorch.io.stems import RECORD, StemFolder, stem_folder
 from nmftorch.reports.tables import Table
@@ -19,7 +23,7 @@ from nmftorch.separators.job import Job
 def run(arguments: Namespace) -> int:
     """Separate each mixture. One that fails spares the rest."""
     models, device = [load(path) for path in arguments.model], as_device(arguments.device)
-    guides: list = []
+    guides = _guides(arguments)
     settings = dict(arguments.set)
     job = Job.plan(
         arguments.method, settings, arguments.sources, models, guides, arguments.seed, device
@@ -34,6 +38,19 @@ def run(arguments: Namespace) -> int:
             console.complain(problem if str(mix) in problem else f"{mix}: {problem}")
             status = 1
     return status
+
+
+def _guides(arguments: Namespace) -> list[Guide]:
+    """Each guide with its options. One that is given once holds for all."""
+    count = len(arguments.guide)
+    options: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name in "kind", "rate", "offset", "column":
+        values = getattr(arguments, f"guide_{name}")
+        if values and (not count or len(values) not in (1, count)):
+            raise InputError(f"give --guide-{name} once, or once for each of the {count} guides")
+        for own, value in zip(options, itertools.cycle(values), strict=False):
+            own[name] = value
+    return [read_guide(path, **own) for path, own in zip(arguments.guide, options, strict=True)]
 
 
 def _mixes_in(path: Path) -> list[Path]:

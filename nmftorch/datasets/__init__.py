@@ -1,1 +1,12 @@
-"""Data sets of mixtures with their sources."""
+"""Mixtures with their true sources, as torch data sets. Each takes `root` and `limit`."""
+
+from nmftorch.datasets.base import Example
+from nmftorch.datasets.eep import Eep
+from nmftorch.datasets.folder import Folder
+from nmftorch.datasets.grid import Grid
+from nmftorch.datasets.sisec import Sisec
+from nmftorch.datasets.speakers import Rooms, Speakers
+from nmftorch.datasets.synthetic import Synthetic
+from nmftorch.datasets.talkers import Talkers
+
+__all__ = ["Eep", "Example", "Folder", "Grid", "Rooms", "Sisec", "Speakers", "Synthetic", "Talkers"]

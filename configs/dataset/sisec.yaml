@@ -1,0 +1,3 @@
+# SiSEC's development mixtures. The keys are the arguments of nmftorch.datasets.Sisec.
+defaults:
+  - schema_sisec

@@ -1,0 +1,3 @@
+# Synthetic voices with guides and training clips. The keys are the arguments of nmftorch.datasets.Synthetic.
+defaults:
+  - schema_synthetic

@@ -1,0 +1,1 @@
+names: [sdr, isr, sir, sar]

@@ -1,0 +1,1 @@
+names: [mel_snr, snr]

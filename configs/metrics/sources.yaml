@@ -1,0 +1,1 @@
+names: [sdr, sir, sar]

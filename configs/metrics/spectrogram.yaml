@@ -1,0 +1,1 @@
+names: [spectrogram_snr, snr]

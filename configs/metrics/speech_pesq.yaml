@@ -1,0 +1,1 @@
+names: [sdr, snr, tir_loss, tir_lesc, stoi, pesq]

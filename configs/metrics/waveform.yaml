@@ -1,0 +1,1 @@
+names: [snr, si_sdr, sdr]

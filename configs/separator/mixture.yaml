@@ -1,0 +1,3 @@
+# The mixture itself, or with divide, over the number of sources.
+name: mixture
+divide: null

@@ -1,0 +1,1 @@
+"""Hydra experiments: line-ups of methods on data sets, with kept results and reports."""

@@ -1,0 +1,97 @@
+"""One method on one mixture with one seed."""
+
+import dataclasses
+import functools
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nmftorch import monitor
+from nmftorch.api.separation import separate
+from nmftorch.api.training import train
+from nmftorch.datasets.base import Example
+from nmftorch.errors import InputError
+from nmftorch.experiments.lineup import Contender
+from nmftorch.experiments.store import Store
+from nmftorch.io.models import Model
+from nmftorch.metrics.table import score
+from nmftorch.reports import page
+from nmftorch.separators import registry
+
+_EXAMPLE_SECONDS = 6
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The separator is given the mixture, and its guides or models; never the true sources."""
+
+    contender: Contender
+    example: Example
+    seed: int
+    device: str
+    store: Store
+
+    def depends_on(self) -> list[Any]:
+        """What the outcome follows from, apart from the mixture itself."""
+        training = self.example.training.get(self.contender.given)
+        return [self.contender.identity(), self.seed, training]
+
+    def outcome(self, metrics: list[str], listen: bool) -> dict[str, Any]:
+        """Each source's scores, the run time, the last fit's costs, and tracks if to `listen`."""
+        example, given = self.example, self.contender.given
+        known = self._known()
+        with monitor.watching(monitor.Log()) as log:
+            began = time.perf_counter()
+            stems = self._stems(known)
+            seconds = time.perf_counter() - began
+        scores, order = score(example.images, stems, example.rate, metrics, given == "nothing")
+        heard = [x[..., : _EXAMPLE_SECONDS * example.rate] for x in (example.mixture, stems[order])]
+        tracks = (
+            page.tracks(
+                heard[0], list(heard[1]), example.names, example.rate, known.get("guides", ())
+            )
+            if listen
+            else []
+        )
+        return {
+            "scores": {name: values.tolist() for name, values in scores.items()},
+            "seconds": seconds,
+            "costs": log.histories[-1][1].sum(0).tolist() if log.histories else [],
+            "tracks": [dataclasses.asdict(track) for track in tracks],
+        }
+
+    def _stems(self, known: dict[str, Any]) -> Tensor:
+        example, separator = self.example, self.contender.separator
+        if self.contender.given == "truth":
+            stems: Tensor = separator.estimate(example)
+            return stems
+        options: dict[str, Any] = {"method": separator, "device": self.device, "seed": self.seed}
+        result = separate(
+            example.mixture, example.rate, sources=len(example.images), **known, **options
+        )
+        if torch.device(self.device).type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return result.stems
+
+    def _known(self) -> dict[str, Any]:
+        example, given = self.example, self.contender.given
+        if given in ("nothing", "truth"):
+            return {}
+        if given in ("guides", "first guide"):
+            if not example.guides:
+                raise InputError("this data set has no guides")
+            return {"guides": example.guides[: 1 if given == "first guide" else None]}
+        if given not in example.training:
+            raise InputError(f"this data set has no material to train {given!r} models on")
+        return {"models": [self._model(clips) for clips in example.training[given]]}
+
+    def _model(self, clips: list[Any]) -> Model:
+        separator = self.contender.separator
+        method, unused = registry.name_of(separator), separator._not_for_training
+        settings = {key: x for key, x in self.contender.settings.items() if key not in unused}
+        options: dict[str, Any] = {"method": method, "device": self.device, "seed": self.seed}
+        learn = functools.partial(train, clips, **options, **settings)
+        return self.store.model([method, settings, self.seed, clips], learn)
