@@ -5,8 +5,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from nmftorch.factorizers.base import State, Step, choose
+from nmftorch.factorizers.base import State, Step
 from nmftorch.floors import rounding
+from nmftorch.kernels.divergence import Number
+from nmftorch.kernels.entries import over_entries
 
 _SAFE = "safe "
 _MOST_MOMENTUM = 0.95
@@ -30,14 +32,19 @@ def leap(step: Step, state: State) -> tuple[State, Tensor]:
     run, record = state["run"], state["record"]
     good = (cost <= record * (1 + rounding(cost.dtype))) | (run == 0)
     run = (run + 1) * good
-    reach = (1 + (run / (run + 3)).clamp_max(_MOST_MOMENTUM)).view(-1, 1, 1)
+    taken, momentum = good.to(run.dtype), (run / (run + 3)).clamp_max(_MOST_MOMENTUM)
     new = state | {"run": run, "record": torch.where(good, cost.detach(), record)}
     for name in stepped:
         if _SAFE + name in state:
-            before = state[_SAFE + name]
-            new[_SAFE + name] = now = choose(good, stepped[name], before)
-            new[name] = torch.maximum(torch.lerp(before, now, reach), _MOST_SHRINKING * now)
+            factors = [state[_SAFE + name], stepped[name]]
+            new[_SAFE + name], new[name] = over_entries(_onward, factors, [taken, momentum])
     return new, new["record"]
+
+
+def _onward(before: Number, stepped: Number, taken: Number, momentum: Number) -> list[Number]:
+    """The safe value, and where momentum takes it."""
+    now = taken * stepped + (1 - taken) * before
+    return [now, (now + momentum * (now - before)).clamp_min(_MOST_SHRINKING * now)]
 
 
 def settle(state: State) -> State:

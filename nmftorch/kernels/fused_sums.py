@@ -15,7 +15,7 @@ from nmftorch.kernels.divergence import divergence, gradient_parts
 from nmftorch.kernels.jit.launch import Kernel, suits
 from nmftorch.kernels.jit.machine import processor
 from nmftorch.kernels.jit.trace import Accumulator, Index, Trace, Vector
-from nmftorch.kernels.layout import row_major
+from nmftorch.kernels.layout import row_major, tiled
 from nmftorch.kernels.sums import BetaSums, Products
 
 _WIDE = 2  # vectors across a tile
@@ -26,7 +26,6 @@ class FusedSums(BetaSums):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._width = _WIDE * processor().lanes(self.V.dtype)
         self._packed: dict[bool, tuple[Tensor, Tensor]] = {}
 
     def _products(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Products:
@@ -42,7 +41,7 @@ class FusedSums(BetaSums):
         up = V.new_empty(right.shape)
         down = V.new_empty(right.shape) if recipe.needs_down else None
         costs = V.new_empty(batch, tiles) if cost else None
-        scratch = V.new_empty(workers, 3 * rank * self._width)
+        scratch = V.new_empty(workers, 3 * rank * V.shape[-1])
         _kernel(recipe, V.dtype)(
             batch * tiles, V, weights, left, right, up, down, costs, scratch,
             tiles, rows, columns, rank, workers=workers,
@@ -51,23 +50,13 @@ class FusedSums(BetaSums):
 
     def _tiles(self, transposed: bool) -> tuple[Tensor, Tensor]:
         if transposed not in self._packed:
-            tiles = weights = self._pack(self.V.mT if transposed else self.V)
-            tiles.flatten(1, 2).div_(self.level).add_(self.floor)
+            level = torch.as_tensor(self.level, dtype=self.V.dtype).flatten().expand(len(self.V))
+            tiles = weights = tiled(self.V.mT if transposed else self.V, _WIDE, level, self.floor)
             if self.weights is not None:
-                weights = self._pack(self.weights.mT if transposed else self.weights)
+                oriented = self.weights.mT if transposed else self.weights
+                weights = tiled(oriented, _WIDE, torch.ones_like(level), 0.0)
             self._packed[transposed] = tiles, weights
         return self._packed[transposed]
-
-    def _pack(self, x: Tensor) -> Tensor:
-        """(batch, rows, columns) as (batch, tiles, rows, width), the last tile padded by zeros."""
-        batch, rows, columns = x.shape
-        whole, rest = divmod(columns, self._width)
-        tiles = self.V.new_empty(batch, whole + (rest > 0), rows, self._width)
-        body = x[..., : columns - rest].unflatten(-1, (whole, self._width))
-        tiles[:, :whole] = body.transpose(1, 2)
-        if rest:
-            tiles[:, whole] = torch.nn.functional.pad(x[..., -rest:], (0, self._width - rest))
-        return tiles
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class BetaSums:
 
     def __post_init__(self) -> None:
         self.floor = data_floor(self.V.dtype, self.beta)
-        self._raised: Tensor | None = None
+        self._data: Tensor | None = None
 
     @property
     def needs_down(self) -> bool:
@@ -72,9 +72,7 @@ class BetaSums:
         return Sums(up, down, total)
 
     def _products(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Products:
-        if self._raised is None:
-            self._raised = self.V / self.level + self.floor
-        V = self._raised.mT if transposed else self._raised
+        V = self._raised().mT if transposed else self._raised()
         if self.beta == 2 and not (cost or self.needs_down):
             return left.mT @ V, None, None
         model = left @ right + self.floor
@@ -86,3 +84,9 @@ class BetaSums:
             terms = None if terms is None else terms * weights
         total = None if terms is None else terms.sum((-2, -1))
         return left.mT @ up, left.mT @ down if self.needs_down else None, total
+
+    def _raised(self) -> Tensor:
+        """V at unit level and on the floor, made on first use."""
+        if self._data is None:
+            self._data = (self.V / self.level + self.floor).contiguous()
+        return self._data

@@ -1,0 +1,79 @@
+"""The fused KL and IS sums for NVIDIA GPUs. Opt in with NMFTORCH_BACKEND=triton.
+
+A program owns a tile of columns and a stretch of rows. It builds the model block by block and
+folds it straight into the sums, so that no (freq, time) temporary exists.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from nmftorch.kernels.sums import BetaSums, Products
+
+MOST_RANK = 128
+BLOCK_ROWS, BLOCK_COLUMNS = 32, 32
+_STRETCH = 512  # rows to a program
+
+
+@triton.jit
+def beta_products(  # type: ignore[no-untyped-def]
+    V, left, right, up, down, costs, floor, rows, columns, rank, stretch, row_stride, column_stride,
+    KL: tl.constexpr, COST: tl.constexpr, RANK: tl.constexpr, ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):  # fmt: skip
+    """Outputs have an axis of stretches after the batch, which the caller sums over."""
+    tiles, stretches = tl.cdiv(columns, COLUMNS), tl.cdiv(rows, stretch)
+    program = tl.program_id(0).to(tl.int64)
+    tile, part = program % tiles, program // tiles
+    batch, first = part // stretches, part % stretches * stretch
+    k, c = tl.arange(0, RANK), tile * COLUMNS + tl.arange(0, COLUMNS)
+    in_factor = (k[:, None] < rank) & (c[None, :] < columns)
+    h = tl.load(right + (batch * rank + k[:, None]) * columns + c[None, :], in_factor, 0.0)
+    ups, downs = tl.zeros((RANK, COLUMNS), tl.float32), tl.zeros((RANK, COLUMNS), tl.float32)
+    terms = tl.zeros((ROWS, COLUMNS), tl.float32)
+    for top in range(0, tl.minimum(stretch, rows - first), ROWS):
+        r = first + top + tl.arange(0, ROWS)
+        in_left = (r[:, None] < rows) & (k[None, :] < rank)
+        w = tl.load(left + (batch * rows + r[:, None]) * rank + k[None, :], in_left, 0.0)
+        at = batch * rows * columns + r[:, None] * row_stride + c[None, :] * column_stride
+        inside = (r[:, None] < rows) & (c[None, :] < columns)
+        v = tl.load(V + at, inside, 1.0)
+        model = tl.where(inside, tl.dot(w, h, input_precision="ieee") + floor, 1.0)
+        ratio = v / model
+        if KL:
+            ups += tl.dot(tl.trans(w), ratio, input_precision="ieee")
+        else:
+            ups += tl.dot(tl.trans(w), ratio / model, input_precision="ieee")
+            downs += tl.dot(tl.trans(w), 1 / model, input_precision="ieee")
+        if COST:
+            terms += v * tl.log(ratio) + (model - v) if KL else (ratio - 1) - tl.log(ratio)
+    out = (part * rank + k[:, None]) * columns + c[None, :]
+    tl.store(up + out, ups, in_factor)
+    if not KL:
+        tl.store(down + out, downs, in_factor)
+    if COST:
+        tl.store(costs + program, tl.sum(terms))
+
+
+class TritonSums(BetaSums):
+    """`BetaSums` through Triton, for unweighted float32 at β of 0 or 1; else the plain path."""
+
+    def _products(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Products:
+        (batch, rows, rank), columns = left.shape, right.shape[-1]
+        tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (self.V, left, right))
+        plain = self.beta not in (0, 1) or self.weights is not None or rank > MOST_RANK
+        if plain or tracked or left.dtype != torch.float32:
+            return super()._products(left, right, transposed, cost)
+        V = self._raised().mT if transposed else self._raised()
+        stretches, tiles = triton.cdiv(rows, _STRETCH), triton.cdiv(columns, BLOCK_COLUMNS)
+        up, down = V.new_empty(2, batch, stretches, rank, columns)
+        costs = V.new_empty(batch, stretches * tiles)
+        with torch.cuda.device_of(V):
+            beta_products[(costs.numel(),)](
+                V, left.contiguous(), right.contiguous(), up, down, costs, self.floor,
+                rows, columns, rank, _STRETCH, V.stride(1), V.stride(2),
+                KL=self.beta == 1, COST=cost, RANK=max(triton.next_power_of_2(rank), 16),
+                ROWS=BLOCK_ROWS, COLUMNS=BLOCK_COLUMNS,
+            )  # fmt: skip
+        return up.sum(1), down.sum(1) if self.needs_down else None, costs.sum(1) if cost else None
