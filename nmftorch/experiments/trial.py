@@ -19,7 +19,6 @@ from nmftorch.experiments.store import Store
 from nmftorch.io.models import Model
 from nmftorch.metrics.table import score
 from nmftorch.reports import page
-from nmftorch.separators import registry
 
 _EXAMPLE_SECONDS = 6
 
@@ -90,7 +89,7 @@ class Trial:
 
     def _model(self, clips: list[Any]) -> Model:
         separator = self.contender.separator
-        method, unused = registry.name_of(separator), separator._not_for_training
+        method, unused = separator._reads[0], separator._not_for_training
         settings = {key: x for key, x in self.contender.settings.items() if key not in unused}
         options: dict[str, Any] = {"method": method, "device": self.device, "seed": self.seed}
         learn = functools.partial(train, clips, **options, **settings)

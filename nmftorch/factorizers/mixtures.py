@@ -1,7 +1,6 @@
 """Mixture models of the columns of a matrix, fitted by EM from a k-means start."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -10,33 +9,9 @@ from torch import Tensor
 from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
 from nmftorch.errors import require_count
 from nmftorch.factorizers.base import Factorizer, State
-from nmftorch.factorizers.starts import Draws
-from nmftorch.floors import nonzero
+from nmftorch.factorizers.points import Points, k_means
 
-_K_MEANS_ITERATIONS = 10
 _LEAST_VARIANCE = 1e-6  # of all the data's, for a component that holds a single point
-
-
-@dataclass(frozen=True)
-class Points:
-    """Columns (batch, features, points), with weights (batch, 1, points), zero in padding."""
-
-    x: Tensor
-    weights: Tensor
-
-    def means(self, shares: Tensor, values: Tensor) -> Tensor:
-        """(batch, components, features): each component's mean of `values`.
-
-        A component without points takes the mean of them all.
-        """
-        shares = (shares + 1e-12) * self.weights
-        return shares @ values.mT / nonzero(shares.sum(-1, keepdim=True))
-
-    def variance(self) -> Tensor:
-        """Of all the data, (batch, 1, 1)."""
-        everything = torch.ones_like(self.weights)
-        centred = self.x - self.means(everything, self.x).mT
-        return nonzero(self.means(everything, centred.square()).mean(-1, keepdim=True))
 
 
 class MixtureModel(Factorizer[Points]):
@@ -65,9 +40,14 @@ class MixtureModel(Factorizer[Points]):
         return self._maximise(points, shares) | {"weights": weights / weights.sum(-1, keepdim=True)}
 
     def _step(self, problem: Points, state: State) -> tuple[State, Tensor]:
-        joint = self._log_densities(problem.x, state) + state["weights"].log().unsqueeze(-1)
-        cost = -(joint.logsumexp(1, keepdim=True) * problem.weights).sum((1, 2))
-        return self._start(problem, joint.softmax(1)), cost
+        joint = self._joint(problem, state)
+        return self._start(problem, joint.softmax(1)), _cost_of(joint, problem)
+
+    def _cost(self, problem: Points, state: State) -> Tensor:
+        return _cost_of(self._joint(problem, state), problem)
+
+    def _joint(self, points: Points, state: State) -> Tensor:
+        return self._log_densities(points.x, state) + state["weights"].log().unsqueeze(-1)
 
     def _log_densities(self, x: Tensor, state: State) -> Tensor:
         """(batch, components, points)."""
@@ -130,13 +110,15 @@ class GaussianMixture(MixtureModel):
         return self
 
     def _log_densities(self, x: Tensor, state: State) -> Tensor:
-        whitening = state["axes"] * state["values"].rsqrt().unsqueeze(-2)
-        distances = [
-            (M.mT @ (x - mean.unsqueeze(-1))).square().sum(1)
-            for M, mean in zip(whitening.unbind(1), state["means"].unbind(1), strict=True)
-        ]
-        volumes = (2 * math.pi * state["values"]).log().sum(-1, keepdim=True)
-        return -(torch.stack(distances, 1) + volumes) / 2
+        means, values = state["means"], state["values"]
+        if self.diagonal:
+            offsets = (means * means / values).sum(-1, keepdim=True)
+            distances = values.reciprocal() @ x.square() - 2 * (means / values) @ x + offsets
+        else:
+            whitening = (state["axes"] * values.rsqrt().unsqueeze(-2)).mT
+            pairs = zip(whitening.unbind(1), (whitening @ means[..., None]).unbind(1), strict=True)
+            distances = torch.stack([(M @ x).sub_(at).square_().sum(1) for M, at in pairs], 1)
+        return -(distances + (2 * math.pi * values).log().sum(-1, keepdim=True)) / 2
 
     def _maximise(self, points: Points, shares: Tensor) -> State:
         means = points.means(shares, points.x)
@@ -147,18 +129,15 @@ class GaussianMixture(MixtureModel):
         self, points: Points, shares: Tensor, means: Tensor, diagonal: bool
     ) -> tuple[Tensor, Tensor]:
         """Each component's floored eigenvalues, and its eigenvectors."""
-        shares = (shares + 1e-12) * points.weights
-        shares = shares / nonzero(shares.sum(-1, keepdim=True))
-        moments = []
-        for share, mean in zip(shares.unbind(1), means.unbind(1), strict=True):
-            centred = points.x - mean.unsqueeze(-1)
-            moments.append((centred * share.unsqueeze(1)) @ centred.mT)
-        covariances = torch.stack(moments, 1)
         if diagonal:
-            values = covariances.diagonal(dim1=-2, dim2=-1)
+            values = points.means(shares, points.x.square()) - means.square()
             axes = torch.ones_like(values).diag_embed()
         else:
-            values, axes = torch.linalg.eigh(covariances)
+            roots, moments = points.normalised(shares).sqrt(), []
+            for root, mean in zip(roots.unbind(1), means.unbind(1), strict=True):
+                centred = (points.x - mean.unsqueeze(-1)).mul_(root.unsqueeze(1))
+                moments.append(centred @ centred.mT)
+            values, axes = torch.linalg.eigh(torch.stack(moments, 1))
         least = self.floor * values.amax(-1, keepdim=True)
         return values.maximum(least).maximum(_LEAST_VARIANCE * points.variance()), axes
 
@@ -197,19 +176,5 @@ class GammaMixture(MixtureModel):
         return {"shapes": k, "scales": mean / k}
 
 
-def k_means(points: Points, count: int, seed: int) -> Tensor:
-    """One where a point belongs to a cluster, (batch, count, points), from a k-means++ start."""
-    x, chance = points.x, points.weights
-    centres = []
-    for draw in Draws(seed, x).uniform(count, 1).split(1, 1):
-        running = chance.cumsum(-1)
-        chosen = (running < draw * running[..., -1:]).sum(-1, keepdim=True)
-        centres.append(x.take_along_dim(chosen, -1))
-        distance = (x - centres[-1]).square().sum(1, keepdim=True) * points.weights
-        chance = distance if len(centres) == 1 else chance.minimum(distance)
-    means, labels = torch.cat(centres, -1).mT, torch.arange(count, device=x.device)[:, None]
-    for _ in range(_K_MEANS_ITERATIONS):
-        nearest = (means.square().sum(-1, keepdim=True) - 2 * means @ x).min(1, keepdim=True)
-        shares = (nearest.indices == labels).to(x.dtype)
-        means = points.means(shares, x)
-    return shares
+def _cost_of(joint: Tensor, points: Points) -> Tensor:
+    return -(joint.logsumexp(1, keepdim=True) * points.weights).sum((1, 2))

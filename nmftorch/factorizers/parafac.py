@@ -12,7 +12,6 @@ from nmftorch.kernels.sweep import sweep
 from nmftorch.signal.masks import power
 from nmftorch.spatial.layout import loaded
 
-_STEP_LENGTHS = 0.0, 0.1, 0.25, 0.5, 0.75, 1.0
 _LEAPS = 1, 4, 16, 64
 
 
@@ -61,7 +60,7 @@ class Parafac(Factorizer[Tensor]):
         target = (moments @ A.mT.unsqueeze(-1))[..., 0].mT
         gram = loaded(overlap * (A.mH @ A), C.dtype)
         direction = torch.linalg.solve_ex(gram, target, left=False).result - A
-        lengths = C.new_tensor(_STEP_LENGTHS)[:, None, None]
+        lengths = torch.linspace(0, 1, 9, dtype=C.dtype, device=C.device).square()[:, None, None]
         trials = A[:, None] + lengths * direction[:, None]
         fits = torch.einsum("bsci,bicd,bsdi->bs", trials.conj(), moments, trials).real
         sizes = (overlap[:, None] * _squared(trials.mH @ trials)).sum((-2, -1))

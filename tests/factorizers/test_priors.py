@@ -4,7 +4,8 @@ import scipy.stats
 import torch
 from sklearn import mixture
 
-from nmftorch.factorizers.mixtures import GammaMixture, GaussianMixture, Points, k_means
+from nmftorch.factorizers.mixtures import GammaMixture, GaussianMixture
+from nmftorch.factorizers.points import Points, k_means
 from nmftorch.factorizers.priors import NOISE_FLOOR, GammaPriorNMF, GaussianPriorNMF
 from nmftorch.factorizers.single import best_combination
 from tests.helpers import assert_never_rises, relative_error

@@ -94,7 +94,10 @@ def test_intervals_one_guide_and_bare_arrays():
     turns = scene("bow")[0] * torch.stack(
         [torch.arange(12 * RATE) < 7 * RATE, torch.arange(12 * RATE) > 6 * RATE]
     )
-    assert snr(turns, [Guide.from_intervals([(0, 7)]), Guide.from_intervals([(6, 12)])]) > 9
+    labels = [Guide.from_intervals([(0, 7)]), Guide.from_intervals([(6, 12)])]
+    error = nmftorch.separate(turns.sum(0), RATE, guides=labels).stems[:, 0] - turns
+    alone = (torch.arange(12 * RATE) / RATE - 6.5).abs() > 0.7
+    assert error[:, alone].norm() < 0.02 * turns.norm()
     assert snr(truth, guides[:1]) > 4
     assert snr(truth, [guide.values[0].numpy() for guide in guides]) > 6
 

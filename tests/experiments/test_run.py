@@ -1,0 +1,155 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from nmftorch import write_audio
+from nmftorch.experiments import summary, trial
+from tests.helpers import RATE, voices
+
+SMALL = "dataset.seconds=1", "separator=mel-nmf", "separator.iterations=5"
+
+
+def rows(folder):
+    with Path(folder, "results.csv").open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def scores(folder):
+    return [{key: x for key, x in row.items() if key != "seconds"} for row in rows(folder)]
+
+
+@pytest.fixture
+def run(command, monkeypatch):
+    """Runs in this process, and also gives how many items were really computed."""
+    computed, outcome = [], trial.Trial.outcome
+    monkeypatch.setattr(trial.Trial, "outcome", lambda *x: computed.append(1) or outcome(*x))
+
+    def start(*arguments):
+        computed.clear()
+        status, _, errors = command("run", *arguments, "hydra.run.dir=out", "hydra.sweep.dir=out")
+        return status, errors, len(computed)
+
+    return start
+
+
+def test_a_run_writes_rows_config_versions_and_a_report(run):
+    assert run(*SMALL, "seed=4") == (0, "", 3)
+    assert [(x["mixture"], x["seed"], x["source"]) for x in rows("out")][:2] == [
+        ("scene0", "4", "voice110"),
+        ("scene0", "4", "voice230"),
+    ]
+    assert all(float(x["seconds"]) > 0 and x["dataset"] == "synthetic" for x in rows("out"))
+    assert "iterations: 5" in Path("out/config.yaml").read_text()
+    assert json.loads(Path("out/environment.json").read_text())["device"].startswith("cpu")
+    page = Path("out/report.html").read_text()
+    assert all(part in page for part in (" ± ", "Cost curves", "<audio", "data is synthetic"))
+
+
+def test_finished_items_are_kept_and_any_change_recomputes(run):
+    run(*SMALL, "dataset.limit=2")
+    assert run(*SMALL)[2] == 1
+    expected = scores("out")
+    next(Path("outputs/store/results").iterdir()).write_text('{"cut off')
+    assert run(*SMALL)[2] == 1
+    assert scores("out") == expected
+    for change in "separator.rank=2", "seed=1", "dataset.seconds=1.1", "metrics=waveform":
+        assert run(*SMALL, "dataset.limit=1", change)[2] == 1
+
+
+def test_models_are_shared_by_settings_that_only_separate(run):
+    trained = "separator=prior-diag", "separator.rank=3", "dataset.seconds=1"
+    assert run("-m", *trained, "separator.adapt=true,false")[0] == 0
+    assert len(list(Path("outputs/store/models").iterdir())) == 2
+    assert {x["method"] for x in rows("out")} == {
+        f"prior-diag rank=3 adapt={x}" for x in (True, False)
+    }
+
+
+@pytest.mark.parametrize(
+    ("mistake", "named"),
+    [
+        (["sede=1"], "sede"),
+        (["separator=mel-nmf", "separator.rnak=3"], "rnak"),
+        (["separator=mel-nmf", "separator.rank=many"], "many"),
+        (["dataset.limti=1"], "limti"),
+        (["recipe=eep", "+methods.auto.set.fist=1"], "did you mean 'fits'"),
+        (["metrics.names=[sdrr]"], "did you mean 'sdr'"),
+        (["recipe=sisec", "dataset.root=absent"], "dev1.zip"),
+        (["-m", "seed=0,1", "device=cuda:99"], "not available"),
+    ],
+)
+def test_a_mistake_fails_before_any_work(run, mistake, named):
+    status, errors, computed = run(*mistake)
+    assert (bool(status), computed) == (True, 0)
+    assert named in f"{status}{errors}"
+
+
+@pytest.mark.parametrize("sweep", [[], ["-m", "seed=0,1"]])
+def test_a_failed_item_is_recorded_and_names_stay_text(run, sweep):
+    for song in "=good<b>", "short":
+        for name, audio in zip("ab", voices(2, 1), strict=True):
+            write_audio(f"data/{song}/{name}.wav", audio, RATE)
+    write_audio("data/short/b.wav", voices()[0, :99], RATE)
+    status, _, _ = run(*sweep, "dataset=folder", "dataset.root=data", *SMALL[1:])
+    assert "item(s) failed" in status
+    assert {(x["mixture"], "length differs" in x["error"]) for x in rows("out")} == {
+        ("'=good<b>", False),
+        ("short", True),
+    }
+    assert "<b>" not in Path("out/report.html").read_text()
+
+
+def test_a_users_own_config_and_separator(run, monkeypatch):
+    Path("mine/separator").mkdir(parents=True)
+    Path("mine/separator/split.yaml").write_text("_target_: halves.Split\nshare: 0.5\n")
+    Path("halves.py").write_text(
+        "import dataclasses, torch, nmftorch\n"
+        "@dataclasses.dataclass(frozen=True, kw_only=True)\n"
+        "class Split(nmftorch.Separator):\n"
+        "    share: float = 0.1\n"
+        "    def separate(self, mixture):\n"
+        "        return torch.stack([x * mixture.audio for x in (self.share, 1 - self.share)])\n"
+    )
+    monkeypatch.syspath_prepend(".")
+    assert (
+        run("--config-dir", "mine", "separator=split", "dataset.seconds=1", "dataset.limit=1")[0]
+        == 0
+    )
+    ours = [x["sdr"] for x in rows("out")]
+    run("separator=mixture", "separator.divide=true", "dataset.seconds=1", "dataset.limit=1")
+    assert sorted(ours) == sorted(x["sdr"] for x in rows("out"))
+
+
+def test_the_interval_is_students_over_mixtures():
+    data = [{"mixture": m, "seed": s, "x": m + s} for m in (1, 2, 6) for s in (-1, 1)]
+    assert summary.interval(data, "x") == pytest.approx((3, 4.303 * (7 / 3) ** 0.5), abs=1e-3)
+
+
+def launcher_command(name):
+    """Ray asks cloud metadata hosts even with reporting off, so it gets only a loopback network."""
+    run = [sys.executable, "-m", "nmftorch", "run", "-m", f"hydra/launcher={name}"]
+    if name != "ray":
+        return [*run, *(["hydra.launcher.n_jobs=2"] if name == "joblib" else [])]
+    isolated = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "-"]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:
+        pytest.skip("needs a network namespace")
+    options = {"num_cpus": 2, "include_dashboard": False, "_node_ip_address": "127.0.0.1"}
+    return [*isolated, *run, *(f"+hydra.launcher.ray.init.{key}={x}" for key, x in options.items())]
+
+
+@pytest.mark.parametrize("name", ["joblib", "submitit_local", "ray"])
+def test_shards_on_a_launcher_match_the_serial_run(run, name):
+    pytest.importorskip(f"hydra_plugins.hydra_{name.removesuffix('_local')}_launcher")
+    shards = "shards=2", "shard=1,0", "store=elsewhere", "hydra.sweep.dir=launched"
+    environment = os.environ | {"RAY_USAGE_STATS_ENABLED": "0"}
+    subprocess.run(
+        [*launcher_command(name), *SMALL, *shards], env=environment, check=True, timeout=300
+    )
+    run(*SMALL)
+    assert scores("launched") == scores("out")
