@@ -49,13 +49,13 @@ class GuideTable:
         )
         if first is None:
             raise InputError(f"{path} has no row in which columns {columns} all hold numbers")
+        while first and _is_damaged_data(rows[first - 1], columns):
+            first -= 1
         above = [row for row in rows[:first] if not row.is_blank]
         header = above[-1] if above else Row(0, [])
         if delimiter is None and len(header.cells) == 1 and _split_at_decimal_commas(rows[first:]):
             return cls.parse(text, path, ";")
-        is_header = sum(bool(header[c]) for c in columns) >= max(len(columns) - 1, 1) + (
-            len(header.cells) == 1 < len(columns)
-        )
+        is_header = all(header[c] for c in columns[1:] or columns)  # an index may have no name
         names = {c: header[c].lower().lstrip("# ") if is_header else "" for c in columns}
         body = [row for row in rows[first:] if not _is_remark(row, header)]
         while body[-1].is_blank:
@@ -168,8 +168,10 @@ class GuideTable:
         return named if len(named) == 2 else list(self.names)[:2]
 
     def _holds_intervals(self) -> bool:
-        if len(self.names) < 2 or any(self.names.values()):
-            return bool(self._named(_START) and self._named(_END))
+        if self._named(_START) and self._named(_END):
+            return True
+        if len(self.names) < 2 or self._named("|".join([_TIME, _FRAME, *_KINDS])):
+            return False
         rows = self._filled()
         start, end = self._values(self._bounds(), rows)
         even = len(rows) > 10 and np.ptp(np.diff(start)) < 0.5 * np.median(np.diff(start))
@@ -197,10 +199,17 @@ def _is_filled(row: Row, columns: list[int]) -> bool:
     return any(row[c] for c in columns) or row.cells == [""]
 
 
+def _is_damaged_data(row: Row, columns: list[int]) -> bool:
+    """Whether a row with text in a column of numbers is data all the same, and not a header."""
+    line = " ".join(row.cells).lower()
+    has_numbers = any(is_number(row[c]) for c in columns) and all(row[c] for c in columns)
+    return has_numbers and not re.search(f"{_STATED_RATE}|^# |[a-z]{{2}}\\W*:", line)
+
+
 def _is_remark(row: Row, header: Row) -> bool:
     """Whether a row among the data is a comment, or the header again."""
-    comment = row[0].startswith("#") and tables.number(row[0]) is None
-    return comment or (bool(header.cells) and row.cells == header.cells)
+    comment = re.match(r"#(?!\S+[!?]$|n/a$)", row[0], re.IGNORECASE)  # not a spreadsheet's error
+    return bool(comment) or (bool(header.cells) and row.cells == header.cells)
 
 
 def _split_at_decimal_commas(rows: list[Row]) -> bool:

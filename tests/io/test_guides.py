@@ -77,6 +77,7 @@ def test_kinds_are_recognised_and_can_be_stated(read):
     "content",
     [
         "0.500000\t1.000000\tann\n\\\t100.0\t900.0\n2.000000\t2.250000\tann\n",
+        "Take three\t\t\n\n0.5\t1\tann\n2\t2.25\tann\n",
         "0,5\t1\t\n2\t2,25\t\n",
         "Speaker;Start;End\nann;0,5;1\nann;2;2,25\n".encode("utf-16"),
     ],
@@ -112,6 +113,7 @@ def test_repovizz_files_and_folders(read, tmp_path):
         (CLEAN.replace("1050.25", '"1,050"'), "line 4: the comma in '1,050'"),
         (CLEAN.replace("0.08", "0.04"), "line 4: its time is missing or repeated"),
         ("time,a,b\n0,1,2\n1,2,3\n", "columns a, b; choose one"),
+        (CLEAN.replace("0.00", "#VALUE!"), "line 2: '#VALUE!' is not a number"),
         ("only words", "holds no numbers"),
         (b"PK\x03\x04", "save the sheet as CSV"),
         ("repovizz,name=x\n1,2", "positive framerate"),
