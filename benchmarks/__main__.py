@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks import factorization, multichannel, scaling
+from benchmarks import factorization, multichannel, rooms, scaling
 from benchmarks.harness import Options
 from nmftorch.arrays import as_device
 from nmftorch.errors import InputError, require_choice
@@ -19,6 +19,7 @@ PARTS = {
     "training": scaling.training,
     "efficiency": scaling.efficiency,
     "start-up": scaling.start_up,
+    "rooms": rooms.quality,
 }
 
 
@@ -29,6 +30,7 @@ def main() -> None:
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     add("--device", default="cpu", help="for nmftorch and the peers that can use it")
     add("--audio", nargs="+", type=Path, default=[], help="recordings (default: synthetic voices)")
+    add("--speakers", metavar="DIR", help="voices for the rooms part, a folder for each")
     add("--seconds", type=float, default=1.5, help="how long to keep repeating each measurement")
     arguments = parser.parse_args()
     try:
@@ -38,7 +40,7 @@ def main() -> None:
     except InputError as error:
         parser.error(str(error))
     os.environ.pop("OPENBLAS_CORETYPE", None)  # so that the peers get their best kernels
-    options = Options(arguments.device, arguments.audio, arguments.seconds)
+    options = Options(arguments.device, arguments.audio, arguments.seconds, arguments.speakers)
     print("| Work | Beside | Ours, ms | Theirs, ms | Ratio | Peak MiB, ours / theirs |")
     print("|---|---|--:|--:|--:|--:|")
     for part in arguments.parts or PARTS:

@@ -27,6 +27,7 @@ class Options:
     device: str
     audio: list[Path]
     seconds: float
+    speakers: str | None
 
 
 @dataclass(frozen=True)

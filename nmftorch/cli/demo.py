@@ -48,6 +48,11 @@ def run(arguments: Namespace) -> None:
 
 def _scenes() -> Iterator[_Scene]:
     voices = {name: synthesis.voice(_SECONDS, pitch, pitch) for name, pitch in _PITCHES.items()}
+    band = {"bass": synthesis.strings(_SECONDS, 55, 1), "drums": synthesis.drums(_SECONDS, 1)}
+    band["voice"] = voices["high_voice"]
+    images = pan(torch.stack([player.sound for player in band.values()]), [20, 45, 70])
+    story = "Three sources panned in stereo. Nothing is known, not even how many there are."
+    yield _Scene("blind", story, dict(zip(band, images, strict=True)), {})
     truth = {name: voice.sound[None] for name, voice in voices.items()}
     with progress.showing("training"):
         models = [
@@ -59,11 +64,6 @@ def _scenes() -> Iterator[_Scene]:
     lips = [Guide(x.motion, synthesis.CONTROL_RATE, name=name) for name, x in voices.items()]
     story = "The same two voices with no training, each guided by the opening of its lips."
     yield _Scene("guided", story, truth, {"guides": lips})
-    band = {"bass": synthesis.strings(_SECONDS, 55, 1), "drums": synthesis.drums(_SECONDS, 1)}
-    band["voice"] = voices["high_voice"]
-    images = pan(torch.stack([player.sound for player in band.values()]), [20, 45, 70])
-    story = "Three sources panned in stereo. Nothing is known, not even how many there are."
-    yield _Scene("blind", story, dict(zip(band, images, strict=True)), {})
 
 
 def _show(scene: _Scene, output: Path, overwrite: bool) -> page.Section:

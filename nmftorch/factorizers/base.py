@@ -27,10 +27,10 @@ class Factorizer(nn.Module, Generic[Problem]):
     """A model that supplies a start (in `fit`), a `_step` and a `_cost`.
 
     Steps have static shapes and read nothing back to the host. Every subclass joins
-    `registry`, and with it the tests that hold it to that.
+    `_registry`, and with it the tests that hold it to that.
     """
 
-    registry: ClassVar[list[type["Factorizer[Any]"]]] = []
+    _registry: ClassVar[list[type["Factorizer[Any]"]]] = []
     #: The buffers that `fit` fills.
     _factors: ClassVar[tuple[str, ...]] = ()
     costs: Tensor
@@ -38,7 +38,7 @@ class Factorizer(nn.Module, Generic[Problem]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.startswith("nmftorch.") and hasattr(cls, "fit"):
-            cls.registry.append(cls)
+            cls._registry.append(cls)
 
     def __init__(self, max_iter: int, tol: float, seed: int) -> None:
         super().__init__()

@@ -47,7 +47,7 @@ class Mixture:
     #: Whole, even if the audio is only part of the recording.
     guides: tuple[Guide, ...] = ()
     #: The samples of the recording that were joined to make the audio; by default its start.
-    spans: tuple[tuple[int, int], ...] = ()
+    _spans: tuple[tuple[int, int], ...] = ()
 
     @property
     def channels(self) -> int:
@@ -59,9 +59,9 @@ class Mixture:
         """The length."""
         return self.audio.shape[1]
 
-    def times(self, hop: int, frames: int) -> Tensor:
+    def _times(self, hop: int, frames: int) -> Tensor:
         """When in the recording, in seconds, each frame of the audio was."""
-        start, stop = torch.tensor(self.spans or [(0, self.samples)]).T.contiguous()
+        start, stop = torch.tensor(self._spans or [(0, self.samples)]).T.contiguous()
         ends, position = (stop - start).cumsum(0), torch.arange(frames) * hop
         span = torch.bucketize(position, ends, right=True).clamp_max(len(ends) - 1)
         return (position - ends[span] + stop[span]).double() / self.rate

@@ -75,12 +75,14 @@ class Job:
                 f"{self.method} needs at least {separator.least_channels} channels, and the "
                 f"recording has {recording.channels}"
             )
-        spans = blocks(recording) if isinstance(separator, BlockSeparator) else []
+        spans = blocks(recording, self._room_for) if isinstance(separator, BlockSeparator) else []
         whole = len(spans) <= 1
         self._require_memory(recording, recording.samples if whole else spans[0][1])
         for guide in self.guides:
             guide._require_fit(recording.samples / recording.rate)
-        sample = self._cut(recording, [(0, recording.samples)] if whole else excerpts(recording))
+        sample = self._cut(
+            recording, [(0, recording.samples)] if whole else excerpts(recording, self._room_for)
+        )
         if sample.silent:
             warnings.warn("the recording is silent", SeparationWarning, stacklevel=2)
         job = replace(self, sources=self.sources or self._count(sample))
@@ -94,6 +96,11 @@ class Job:
         with torch.no_grad():
             scene = None if sample.silent or job.sources == 1 else separator.survey(mixture)
         return names, crossfade(job._each_block(recording, spans, scene), spans)
+
+    @property
+    def _room_for(self) -> int:
+        """How many sources to plan memory for, before they have been counted."""
+        return self.sources or 4
 
     def _each_block(self, recording: Recording, spans: list[Span], scene: Any) -> Iterator[Tensor]:
         for done, span in enumerate(spans):
@@ -148,7 +155,7 @@ class Job:
         return count
 
     def _require_memory(self, recording: Recording, samples: int) -> None:
-        needed = samples * self.separator._bytes_per_sample(recording.channels, self.sources or 4)
+        needed = samples * self.separator._bytes_per_sample(recording.channels, self._room_for)
         on_gpu = self.device.type == "cuda"
         free = torch.cuda.mem_get_info(self.device)[0] if on_gpu else _free_memory()
         if needed > free:

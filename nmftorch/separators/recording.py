@@ -20,7 +20,7 @@ _WHOLE_SECONDS = 40.0
 _BLOCK_SECONDS = 16.0
 _OVERLAP_SECONDS = 1.0
 _EXCERPT_SECONDS = 2.0
-_MOST_NUMBERS = 2_200_000  # samples times channels in hand at once
+_MOST_NUMBERS = 6_000_000  # samples times channels times sources in hand at once
 _LEAST_SECONDS = 10.0  # however many numbers that is
 
 
@@ -50,13 +50,13 @@ class InMemory:
         return self.audio[:, start:stop].detach()
 
 
-def blocks(recording: Recording) -> list[Span]:
+def blocks(recording: Recording, sources: int) -> list[Span]:
     """Overlapping spans of equal length that cover the recording; one, if it is short."""
-    if recording.samples <= _within_memory(recording, _WHOLE_SECONDS):
+    if recording.samples <= _within_memory(recording, sources, _WHOLE_SECONDS):
         return [(0, recording.samples)]
     overlap = round(_OVERLAP_SECONDS * recording.rate)
     distance = recording.samples - overlap
-    count = math.ceil(distance / (_within_memory(recording, _BLOCK_SECONDS) - overlap))
+    count = math.ceil(distance / (_within_memory(recording, sources, _BLOCK_SECONDS) - overlap))
     return [(n * distance // count, (n + 1) * distance // count + overlap) for n in range(count)]
 
 
@@ -73,7 +73,7 @@ def crossfade(pieces: Iterable[Tensor], spans: list[Span]) -> Iterator[Tensor]:
         yield piece[..., : until - start]
 
 
-def excerpts(recording: Recording) -> list[Span]:
+def excerpts(recording: Recording, sources: int) -> list[Span]:
     """Short spans that together stand for the recording, and fit in memory.
 
     Half are spread evenly over the parts with sound. The others are the parts least like those
@@ -86,7 +86,7 @@ def excerpts(recording: Recording) -> list[Span]:
     sounding = loudness[loudness > 0]
     audible = loudness >= (0.05 * sounding.quantile(0.9) if len(sounding) else 0)
     spans, looks = [spans[i] for i in audible.nonzero()[:, 0].tolist()], looks[audible]
-    wanted = min(_within_memory(recording, _WHOLE_SECONDS) // length, len(spans))
+    wanted = min(_within_memory(recording, sources, _WHOLE_SECONDS) // length, len(spans))
     even = math.ceil(wanted / 2)
     chosen = [(2 * n + 1) * len(spans) // (2 * even) for n in range(even)]
     while len(chosen) < wanted:
@@ -110,6 +110,8 @@ def _describe(audio: Tensor, rate: int) -> tuple[Tensor, Tensor]:
     return loudness, torch.cat([shape, (shape * cross).flatten()])
 
 
-def _within_memory(recording: Recording, seconds: float) -> int:
-    affordable = max(_MOST_NUMBERS / recording.channels, _LEAST_SECONDS * recording.rate)
+def _within_memory(recording: Recording, sources: int, seconds: float) -> int:
+    affordable = max(
+        _MOST_NUMBERS / recording.channels / max(sources, 3), _LEAST_SECONDS * recording.rate
+    )
     return round(min(seconds * recording.rate, affordable))

@@ -9,7 +9,7 @@ from nmftorch import monitor
 from nmftorch.separators import settings
 from nmftorch.separators.base import BlockSeparator, Mixture, Scene
 from nmftorch.separators.blind.auto import BlindAuto, Places
-from nmftorch.separators.blind.spatial import independent_channels
+from nmftorch.separators.blind.spatial import MOST_CHANNELS, independent_channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,9 @@ class WithSpatialCue(BlockSeparator[tuple[Scene, Places | None]], Generic[Scene]
 
     def survey(self, mixture: Mixture) -> tuple[Scene, Places | None]:
         scene = self._survey_one_channel(mixture)
-        if not self.spatial or independent_channels(mixture.audio).shape[1] < 2:
+        if not (
+            self.spatial and 2 <= independent_channels(mixture.audio).shape[1] <= MOST_CHANNELS
+        ):
             return scene, None
         places = BlindAuto().place(mixture, self._apply_one_channel(mixture, scene))
         if places is None:

@@ -15,7 +15,7 @@ from tests.helpers import relative_error
 for module in pkgutil.walk_packages(nmftorch.factorizers.__path__, "nmftorch.factorizers."):
     importlib.import_module(module.name)
 
-every_factorizer = pytest.mark.parametrize("kind", Factorizer.registry, ids=lambda x: x.__name__)
+every_factorizer = pytest.mark.parametrize("kind", Factorizer._registry, ids=lambda x: x.__name__)
 
 
 @every_factorizer

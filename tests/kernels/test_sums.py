@@ -65,7 +65,7 @@ def test_the_back_end_is_chosen_by_the_data(monkeypatch):
 def test_threads_do_not_change_the_result(monkeypatch):
     V, W, H, _ = problem(2, 65, 200, 5, torch.float32)
     expected = FusedSums(V, 0).for_h(W, H, cost=True)
-    for threads, pool in (1, launch._openmp), (3, lambda: None):
+    for threads, pool in (1, launch._openmp), (2, launch._openmp), (3, lambda: None):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
         monkeypatch.setattr(launch, "_openmp", pool)
         torch.testing.assert_close(FusedSums(V, 0).for_h(W, H, cost=True), expected, rtol=0, atol=0)

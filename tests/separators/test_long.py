@@ -51,7 +51,7 @@ def test_a_source_keeps_its_stem_through_a_long_rest(case):
 
 def test_blocks_cover_the_recording_and_fade_without_a_step():
     audio = torch.ones(1, SECONDS * RATE + 7)
-    spans = blocks(InMemory(audio, RATE))
+    spans = blocks(InMemory(audio, RATE), 2)
     pieces = (n * audio[:, start:stop] for n, (start, stop) in enumerate(spans))
     joined = torch.cat(list(crossfade(pieces, spans)), -1)
     assert (joined.shape, joined[0, 0], joined[0, -1]) == (audio.shape, 0, len(spans) - 1)
@@ -62,7 +62,7 @@ def test_excerpts_skip_silence_and_catch_a_source_that_is_seldom_heard():
     audio = pan(synthesis.voice(100, 110, 0).sound[None], [20])[0]
     audio[:, : 40 * RATE] = 0
     audio[:, 62 * RATE : 64 * RATE] = pan(synthesis.voice(2, 205, 0).sound[None], [70])[0]
-    spans = excerpts(InMemory(audio, RATE))
+    spans = excerpts(InMemory(audio, RATE), 2)
     assert (62 * RATE, 64 * RATE) in spans
     assert min(spans)[0] >= 40 * RATE
 

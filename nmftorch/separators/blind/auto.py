@@ -14,7 +14,12 @@ from nmftorch.separators.base import BlockSeparator, Mixture
 from nmftorch.separators.blind import first_guess
 from nmftorch.separators.blind.ensemble import Layout, Member, refine_panned, refine_room, revisit
 from nmftorch.separators.blind.mel_nmf import MelNmf
-from nmftorch.separators.blind.spatial import NO_CUE, count_panned, independent_channels
+from nmftorch.separators.blind.spatial import (
+    NO_CUE,
+    count_panned,
+    independent_channels,
+    require_few_channels,
+)
 from nmftorch.separators.dictionary import Dictionary
 from nmftorch.spatial import panning
 from nmftorch.spatial.delays import has_delays
@@ -100,6 +105,7 @@ class BlindAuto(BlockSeparator[Places | Dictionary]):
             decided("chose mel-nmf, since one channel leaves only timbre to go by")
             return MelNmf().survey(mixture), None
         mixture = replace(mixture, audio=basis.T @ mixture.audio)
+        require_few_channels(mixture)
         kind = "determined" if mixture.sources <= mixture.channels else "underdetermined"
         directions, panned = None, self.mixing == "instantaneous"
         if panned or (self.mixing == "auto" and not has_delays(mixture.audio, mixture.rate)):

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from nmftorch.errors import SeparationWarning
+from nmftorch.errors import InputError, SeparationWarning
 from nmftorch.factorizers.multichannel.angular import AngularMixture
 from nmftorch.factorizers.nmf import NMF
 from nmftorch.floors import nonzero
@@ -21,6 +21,7 @@ from nmftorch.spatial.layout import covariances, filtered, identity, trace, whit
 
 #: Added to the masks of a hint, so that the spatial evidence can overrule them.
 HINT_DOUBT = 0.1
+MOST_CHANNELS = 12
 NO_CUE = "the channels differ only in gain, so they hold no spatial cue"
 #: How far apart bands may be to guide each other's order, and to share their weights.
 ALIGNMENT_HZ, SHARING_HZ = 300, 160
@@ -36,6 +37,7 @@ class Spatial(Separator):
     window: float = settings.window(0.128)
 
     def separate(self, mixture: Mixture) -> Tensor:
+        require_few_channels(mixture)
         if independent_channels(mixture.audio).shape[1] < 2:
             warnings.warn(NO_CUE, SeparationWarning, stacklevel=2)
         stft = Stft.lasting(self._window(mixture), mixture.rate, *self._taper)
@@ -51,6 +53,14 @@ class Spatial(Separator):
 
     def _count_sources(self, mixture: Mixture) -> int | None:
         return count_panned(mixture)
+
+
+def require_few_channels(mixture: Mixture) -> None:
+    """The per-bin algebra is written out, and grows with the cube of the channels."""
+    if mixture.channels > MOST_CHANNELS:
+        raise InputError(
+            f"the spatial methods take at most {MOST_CHANNELS} channels, not {mixture.channels}"
+        )
 
 
 def independent_channels(audio: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ class GuidedAuto(WithSpatialCue[Players]):
 
     def _survey_one_channel(self, mixture: Mixture) -> Players:
         stft, _, V = self._spectra(mixture)
-        times = mixture.times(stft.hop, V.shape[1])
+        times = mixture._times(stft.hop, V.shape[1])
         forecasts = [Forecast.of(guide, float(times[-1])) for guide in mixture.guides]
         bands = mel_filters(stft.frequencies(V)[: len(V)], 160) @ V
         lags = [x.lag(times, bands, self.max_lag) for x in forecasts]
@@ -65,7 +65,7 @@ class GuidedAuto(WithSpatialCue[Players]):
     def _apply_one_channel(self, mixture: Mixture, scene: Players) -> Tensor:
         assert scene.spectra is not None
         stft, X, V = self._spectra(mixture)
-        rows, natures = _rows(mixture, scene, V, mixture.times(stft.hop, V.shape[1]))
+        rows, natures = _rows(mixture, scene, V, mixture._times(stft.hop, V.shape[1]))
         counts, H = [len(x) for x in rows], torch.cat(rows)
         owners, W = owners_of(counts, V), scene.spectra * level(V, 2) / level(scene.spectra @ H, 2)
         masks = ratio_masks(Dictionary(W, owners).strengths(H, mixture.sources))

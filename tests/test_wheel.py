@@ -1,0 +1,36 @@
+"""The built wheel, used from outside the checkout."""
+
+import csv
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    return folder / "site"
+
+
+@pytest.mark.parametrize("recipe", sorted(path.stem for path in (ROOT / "recipes").glob("*.yaml")))
+def test_each_recipe_runs_on_synthetic_data(installed, recipe, tmp_path):
+    limit = {"grid_lips": 4, "sisec": 2}.get(recipe, 1)  # one mixture of each group that differs
+    run = [sys.executable, "-m", "nmftorch", "run", f"recipe={recipe}", f"dataset.limit={limit}"]
+    environment = os.environ | {"PYTHONPATH": str(installed)}
+    subprocess.run([*run, "hydra.run.dir=out"], cwd=tmp_path, env=environment, check=True)
+    assert str(installed) in (tmp_path / "out/.hydra/hydra.yaml").read_text()
+    with (tmp_path / "out/results.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert {"auto", "mixture", "ideal-mask"} < {row["method"] for row in rows}
+    assert all(row["dataset"].startswith("synthetic") and not row["error"] for row in rows)
+    assert "data is synthetic" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
