@@ -1,8 +1,10 @@
 """Reading audio files, whole or a span at a time."""
 
+import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import Self
@@ -13,12 +15,15 @@ import torch
 from torch import Tensor
 
 from nmftorch.errors import InputError
+from nmftorch.io import video
 from nmftorch.io.files import PathLike, require_file
 
 AUDIO_SUFFIXES = {".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aif", ".aiff", ".aifc"}
 AUDIO_SUFFIXES |= {".w64", ".rf64", ".caf", ".au", ".m4a", ".aac"}
 _FRAMES_AT_ONCE = 2**18
 _BYTES_IN_MEMORY = 2**26
+_MP3_TAG_BYTES = 2048  # what may follow the sound
+_UNKNOWN_FRAMES = 2**62
 _UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe leave a size above this in the header
 
 
@@ -112,12 +117,14 @@ def _blocks(path: Path) -> Iterator[tuple[np.ndarray, int]]:
         try:
             sound = soundfile.SoundFile(handle.fileno(), closefd=False)
         except soundfile.LibsndfileError:
-            from nmftorch.io.video import sound_track
-
-            yield from sound_track(path)
+            yield from video.sound_track(video.require_container(path))
             return
         with sound:
             _require_whole(path, sound.extra_info)
+            is_guessed = sound.format == "MP3" and not _states_length(path)
+            if sound.frames >= _UNKNOWN_FRAMES or (is_guessed and find_spec("av")):
+                yield from video.sound_track(path)  # libsndfile stops where it expects the end
+                return
             samples = 0
             try:
                 while len(block := sound.read(_FRAMES_AT_ONCE, "float32", always_2d=True)):
@@ -125,8 +132,14 @@ def _blocks(path: Path) -> Iterator[tuple[np.ndarray, int]]:
                     yield block, sound.samplerate
             except soundfile.LibsndfileError as error:
                 raise InputError(f"{path} is truncated or damaged: {error.error_string}") from error
-            if samples < sound.frames and (sound.format != "MP3" or _states_length(path)):
+            if samples < sound.frames and not is_guessed:
                 raise InputError(f"{path} is truncated: it ends at {samples} samples")
+            unread = path.stat().st_size - os.lseek(handle.fileno(), 0, os.SEEK_CUR)
+            if is_guessed and unread > _MP3_TAG_BYTES:
+                raise InputError(
+                    f"{path} does not state its length, and can be read to its end only with the "
+                    "'video' extra; install that, or convert the file"
+                )
 
 
 def _require_whole(path: Path, log: str) -> None:
@@ -141,4 +154,7 @@ def _require_whole(path: Path, log: str) -> None:
 def _states_length(mp3: Path) -> bool:
     """Without one of these headers, the length of an MP3 file is only an estimate."""
     with mp3.open("rb") as handle:
+        tag = handle.read(10)
+        if tag.startswith(b"ID3"):  # its size is written seven bits to a byte
+            handle.seek(sum(byte << 7 * n for n, byte in enumerate(reversed(tag[6:]))), os.SEEK_CUR)
         return bool(re.search(rb"\0(Xing|Info)\0", handle.read(4096)))

@@ -24,6 +24,7 @@ FORMATS = {
     "flac": (".flac", "PCM_24"),
 }
 RECORD = "separation.json"
+_FLAC_CHANNELS = 8
 _LARGEST_WAV = 2**32 - 2**16  # bytes
 
 
@@ -124,6 +125,8 @@ def _sound_file(
     path: Path, rate: int, shape: tuple[int, int], format: str
 ) -> Iterator[soundfile.SoundFile]:
     channels, samples = shape
+    if format == "flac" and channels > _FLAC_CHANNELS:
+        raise InputError(f"FLAC holds at most {_FLAC_CHANNELS} channels, not {channels}")
     wav = "WAV" if 4 * channels * samples < _LARGEST_WAV else "RF64"
     container, subtype = "FLAC" if format == "flac" else wav, FORMATS[format][1]
     try:
@@ -137,4 +140,4 @@ def _sound_file(
             file.close()
             os.fsync(handle.fileno())
     except (soundfile.LibsndfileError, AssertionError) as error:  # it asserts on a short write
-        raise OSError(f"the disk may be full ({str(error) or 'short write'})") from error
+        raise OSError(f"{str(error) or 'a write fell short.'} Is the disk full?") from error

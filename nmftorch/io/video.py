@@ -13,12 +13,17 @@ VIDEO_SUFFIXES = {".mp4", ".m4v", ".mov", ".mpg", ".mpeg", ".mkv", ".webm", ".av
 _CONTAINER_SUFFIXES = VIDEO_SUFFIXES | {".m4a", ".aac", ".wma", ".3gp"}
 
 
-def sound_track(path: Path) -> Iterator[tuple[np.ndarray, int]]:
-    """Blocks of (samples, channels) from the first sound track, each with the sample rate."""
+def require_container(path: Path) -> Path:
+    """`path`, if it looks like a file that the extra could read."""
     with path.open("rb") as handle:
         is_mp4 = handle.read(8)[4:] == b"ftyp"
     if not is_mp4 and path.suffix.lower() not in _CONTAINER_SUFFIXES:
         raise InputError(f"{path} is not an audio file, or its header is damaged")
+    return path
+
+
+def sound_track(path: Path) -> Iterator[tuple[np.ndarray, int]]:
+    """Blocks of (samples, channels) from the first sound track, each with the sample rate."""
     with _opened(path) as (av, container):
         if not container.streams.audio:
             raise InputError(f"{path} has no sound track")

@@ -20,6 +20,7 @@ from nmftorch.separators.base import BlockSeparator, Mixture, Separator, SourceM
 from nmftorch.separators.recording import Recording, Span, blocks, crossfade, excerpts
 
 MOST_SOURCES = 32
+_SET_IN_TRAINING = {"window", "rank", "seconds", "em_iterations", "floor", "pca"}
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Job:
                 raise InputError(f"give {', '.join(settings)} to {type(method).__name__} itself")
             separator, method = method, type(method).__name__
         else:
+            _require_unchanged(models, settings)
             if models and method in ("auto", models[0].method):
                 method, settings = models[0].method, {**models[0].settings, **settings}
             separator = registry.create(kind, method, settings)
@@ -175,6 +177,15 @@ class _Piece:
     gain: float
     mixture: Mixture
     silent: bool
+
+
+def _require_unchanged(models: Sequence[SourceModel], settings: Mapping[str, Any]) -> None:
+    for model in models:
+        for key in _SET_IN_TRAINING & settings.keys() & model.settings.keys():
+            if str(settings[key]) != str(model.settings[key]):
+                raise InputError(
+                    f"{key} was fixed at {model.settings[key]} in training; train anew"
+                )
 
 
 def _free_memory() -> int:

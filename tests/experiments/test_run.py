@@ -147,7 +147,7 @@ def launcher_command(name):
 def test_shards_on_a_launcher_match_the_serial_run(run, name):
     pytest.importorskip(f"hydra_plugins.hydra_{name.removesuffix('_local')}_launcher")
     shards = "shards=2", "shard=1,0", "store=elsewhere", "hydra.sweep.dir=launched"
-    environment = os.environ | {"RAY_USAGE_STATS_ENABLED": "0"}
+    environment = os.environ | {"RAY_USAGE_STATS_ENABLED": "0", "RAY_worker_niceness": "0"}
     subprocess.run(
         [*launcher_command(name), *SMALL, *shards], env=environment, check=True, timeout=300
     )

@@ -72,3 +72,18 @@ def test_writing_refuses_to_clip_or_to_swap_axes(tmp_path):
 def test_names_never_collide_or_leave_their_folder():
     names = ["a", "A", "a_2", "../x", "..", "a"]
     assert distinct_names(names) == ["a", "A_3", "a_2", "_x", "_", "a_4"]
+
+
+def test_files_that_do_not_state_their_length_are_never_cut_short(tmp_path, monkeypatch):
+    sound = np.concatenate([0.3 * np.random.default_rng(0).standard_normal((9000, 2)), TONE, TONE])
+    for suffix in "mp3", "flac":
+        soundfile.write(tmp_path / f"x.{suffix}", sound.clip(-1, 1), 44100)
+    mp3, flac = (bytearray((tmp_path / f"x.{suffix}").read_bytes()) for suffix in ("mp3", "flac"))
+    flac[22:26] = bytes(4)
+    (tmp_path / "x.flac").write_bytes(flac)
+    (tmp_path / "x.mp3").write_bytes(mp3[mp3.index(b"\xff\xfb", 100) :])  # without its first frame
+    assert read_audio(tmp_path / "x.flac")[0].shape[1] == len(sound)
+    assert read_audio(tmp_path / "x.mp3")[0].shape[1] >= len(sound)
+    monkeypatch.setattr("nmftorch.io.audio.find_spec", lambda _: None)
+    with pytest.raises(InputError, match="does not state its length"):
+        read_audio(tmp_path / "x.mp3")

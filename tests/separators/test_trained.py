@@ -56,6 +56,8 @@ def test_models_that_do_not_belong_together_are_refused():
     low, high = models("supervised-nmf")[0], models("supervised-nmf", window=0.032, iterations=2)[1]
     with pytest.raises(InputError, match="'high' and the model 'low' were trained with different"):
         nmftorch.separate(voices().sum(0), RATE, models=[low, high])
+    with pytest.raises(InputError, match="rank was fixed at 40 in training"):
+        nmftorch.separate(voices().sum(0), RATE, models=[low], rank=5)
     with pytest.raises(InputError, match="mel-nmf is a blind method"):
         nmftorch.separate(voices().sum(0), RATE, models=[low], method="mel-nmf")
 
