@@ -52,6 +52,14 @@ def test_a_model_works_at_another_rate(method, rate):
     assert metrics.snr(truth, result.stems[:, 0]).mean() > snr(method) - 1
 
 
+@pytest.mark.parametrize("method", ["supervised-nmf", "auto", "prior-full"])
+def test_models_of_different_rates_work_together(method):
+    clip = resample_poly(synthesis.voice(8, 205, 2).sound, 25000, RATE)
+    both = [models(method)[0], nmftorch.train(clip, 25000, method=method)]
+    stems = nmftorch.separate(voices().sum(0), RATE, models=both).stems
+    assert metrics.snr(voices(), stems[:, 0]).mean() > snr(method) - 1
+
+
 def test_models_that_do_not_belong_together_are_refused():
     low, high = models("supervised-nmf")[0], models("supervised-nmf", window=0.032, iterations=2)[1]
     with pytest.raises(InputError, match="'high' and the model 'low' were trained with different"):

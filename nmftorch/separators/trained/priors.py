@@ -22,6 +22,7 @@ from nmftorch.signal.mel import mel_filters, mel_magnitudes
 from nmftorch.signal.stft import Stft
 
 _BANDS = 80
+_TOP_RATE = 16_000  # so that models trained at any higher rate have the same bands
 _LEAST_ENTRY = 1e-5  # of a spectrum of unit length
 
 
@@ -44,14 +45,16 @@ class MelPrior(Trained):
     em_iterations: int = settings.setting(3, "of the mixture model", 1, 10_000)
 
     def transform(self, rate: int) -> Stft:
-        return Stft.lasting(self.window, rate, 2, "hamming")
+        return Stft.lasting(self.window, min(rate, _TOP_RATE), 2, "hamming")
 
     def features(self, spectrum: Tensor, stft: Stft) -> Tensor:
         return mel_magnitudes(spectrum, stft.frequencies(spectrum), _BANDS)
 
     def separate(self, mixture: Mixture) -> Tensor:
         if len({model.rate for model in mixture.models}) > 1:
-            raise InputError("these models were trained at different rates, so their bands differ")
+            raise InputError(
+                "these models were trained at different rates up to 16 kHz, so their bands differ"
+            )
         stft, X, bins = self._analyse(mixture)
         own = mixture.models[0].stft
         filters = mel_filters(own.frequencies(X), _BANDS)
