@@ -18,6 +18,7 @@ from nmftorch.kernels.jit.trace import Accumulator, Index, Trace, Vector
 from nmftorch.kernels.layout import row_major, tiled
 from nmftorch.kernels.sums import BetaSums, Products
 
+_AHEAD = 48  # rows; without prefetching, a V beyond the cache stalls every block
 _WIDE = 2  # vectors across a tile
 
 
@@ -113,6 +114,7 @@ def _tile(recipe: _Recipe, t: Trace, item: Index, worker: Index, *arguments: Ind
         for r in range(height):
             for c in across:
                 at = (item * rows + top + r) * width + c * t.lanes
+                t.prefetch(V, at + _AHEAD * width)
                 v, v_hat = t.load(V, at), model[r][c].value
                 weight = t.load(weights, at) if recipe.weighted else t.constant(1)
                 parts[r, c] = [weight * part for part in gradient_parts(v, v_hat, recipe.beta)]

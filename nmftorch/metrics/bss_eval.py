@@ -109,7 +109,9 @@ def _project_item(s: Tensor, e: Tensor, taps: int) -> _Energies:
     norms = nonzero(reference).sqrt()
     among, across = among / (norms[:, None] * norms)[..., None], across / norms[:, None, None]
     every_lag = torch.cat([among.transpose(0, 1)[..., 1:].flip(-1), among], -1)
-    gram = every_lag.flip(-1).unfold(-1, taps, 1).flip(-2).transpose(1, 2).reshape(rows * taps, -1)
+    backwards = torch.arange(taps - 1, -1, -1, device=s.device)
+    windows = every_lag.flip(-1).unfold(-1, taps, 1).transpose(1, 2)
+    gram = windows.index_select(1, backwards).view(rows * taps, -1)
     targets = across.mT.reshape(rows * taps, rows)
 
     def by_source(x: Tensor) -> Tensor:
@@ -117,7 +119,7 @@ def _project_item(s: Tensor, e: Tensor, taps: int) -> _Energies:
 
     size = channels * taps
     own = [slice(j * size, (j + 1) * size) for j in range(sources)]
-    on_own = torch.stack([_explained(gram[j, j], targets[j]) for j in own])
+    on_own = torch.stack([_explained(gram[j, j].clone(), targets[j]) for j in own])
     return _Energies(
         by_source(reference)[:, None],
         by_source(estimate)[None],
@@ -148,11 +150,10 @@ def _correlate(s: Tensor, e: Tensor, lags: int) -> tuple[Tensor, Tensor]:
 
 
 def _explained(gram: Tensor, targets: Tensor) -> Tensor:
-    """`dᵀ G⁻¹ d` for each column d. G, which has ones on its diagonal, may be singular."""
+    """`dᵀ G⁻¹ d` for each column d. G, whose unit diagonal gets loaded, may be singular."""
     for exponent in range(-13, 0):
-        loaded = gram.clone()
-        loaded.diagonal().add_(10.0**exponent)
-        factor, failed = torch.linalg.cholesky_ex(loaded.mT)
+        gram.diagonal().add_(10.0**exponent)
+        factor, failed = torch.linalg.cholesky_ex(gram.mT)
         if not failed:
             break
     return torch.linalg.solve_triangular(factor, targets, upper=False).square().sum(0)

@@ -219,6 +219,11 @@ class Trace:
         else:
             self.call("masked.store.{v}.p0", ir.VoidType(), x.ir, pointer, _I32(self._size), lanes)
 
+    def prefetch(self, address: Index, offset: Index) -> None:
+        """Ask for a cache line that will soon be read. It may lie beyond the tensor."""
+        pointer = self._pointer(address, offset, self.scalar)
+        self.call("prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+
     def broadcast(self, address: Index, offset: Index) -> Vector:
         """One number from memory, in every lane."""
         number = self.emit.load(self._pointer(address, offset, self.scalar))
