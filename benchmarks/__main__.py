@@ -41,9 +41,11 @@ def main() -> None:
         parser.error(str(error))
     os.environ.pop("OPENBLAS_CORETYPE", None)  # so that the peers get their best kernels
     options = Options(arguments.device, arguments.audio, arguments.seconds, arguments.speakers)
-    print("| Work | Beside | Ours, ms | Theirs, ms | Ratio | Peak MiB, ours / theirs |")
-    print("|---|---|--:|--:|--:|--:|")
-    for part in arguments.parts or PARTS:
+    parts = arguments.parts or list(PARTS)
+    if parts != ["rooms"]:  # which prints a table of its own
+        print("| Work | Beside | Ours, ms | Theirs, ms | Ratio | Peak MiB, ours / theirs |")
+        print("|---|---|--:|--:|--:|--:|")
+    for part in parts:
         PARTS[part](options)
 
 
