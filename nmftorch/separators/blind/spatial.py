@@ -17,7 +17,14 @@ from nmftorch.signal.masks import power, share_remainder
 from nmftorch.signal.stft import Stft
 from nmftorch.spatial import alignment, panning
 from nmftorch.spatial.delays import has_delays
-from nmftorch.spatial.layout import covariances, filtered, identity, trace, whitening
+from nmftorch.spatial.layout import (
+    covariances,
+    filtered,
+    identity,
+    principal_axes,
+    trace,
+    whitening,
+)
 
 #: Added to the masks of a hint, so that the spatial evidence can overrule them.
 HINT_DOUBT = 0.1
@@ -80,8 +87,12 @@ def count_panned(mixture: Mixture) -> int | None:
 
 
 def aligned_shares(X: Tensor, stft: Stft, sources: int, seed: int) -> Tensor:
-    """(sources, freq, time): clusters of direction in each band, ordered by when they sound."""
-    white = filtered(whitening(X), X)
+    """(sources, freq, time): clusters of direction in each band, ordered by when they sound.
+
+    Spare channels are dropped first, since they only give the clusters more to overfit.
+    """
+    white = X if len(X) <= sources else filtered(principal_axes(X, sources).mH, X)
+    white = filtered(whitening(white), white)
     shares = AngularMixture(sources, max_iter=25, seed=seed).fit(white).shares
     places = covariances(X / nonzero(power(X).sum(0)) ** 0.25, shares.square())
     order = alignment.k_means_order(shares)
