@@ -15,7 +15,7 @@ _JITTER = 0.2  # radians; components that share one phase exactly would never pa
 
 
 class ComplexNMF(Factorizer[Tensor]):
-    """`X ≈ Σₖ wₖ hₖ exp(iφₖ)` with fixed bases (Kameoka and others, 2009; King and Atlas, 2011).
+    """`X ≈ Σₖ wₖ hₖ exp(iφₖ)` with fixed bases, after Kameoka, and King and Atlas.
 
     It lowers `‖X - model‖² + 2·sparsity·Σ H`, with X at a mean magnitude of one.
 

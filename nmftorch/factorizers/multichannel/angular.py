@@ -20,7 +20,7 @@ _LEAST_PRIOR = 1e-3
 
 
 class AngularMixture(Multichannel):
-    """A mixture of complex angular Gaussians in each band (Ito, Araki and Nakatani, 2016).
+    """A mixture of complex angular Gaussians in each band.
 
     With a `reach` of 0, the bands are independent and the sources' order in each is arbitrary.
     Otherwise a source is expected in a bin as far as it is found within `reach` bins above and

@@ -24,7 +24,7 @@ from nmftorch.spatial.posteriors import Numbers, Results
 
 
 class FastMNMF(NmfSources):
-    """FastMNMF2 (Sekiguchi, Bando, Nugraha, Yoshii and Kawahara, 2020), for any source count.
+    """FastMNMF2 (Sekiguchi and others), for any source count.
 
     Attributes:
         Q: The diagonalizers, (..., freq, channels, channels).
