@@ -70,6 +70,11 @@ def batched(x: Tensor, axes: int) -> Tensor:
     return x.reshape(x.shape[: x.ndim - axes].numel(), *x.shape[x.ndim - axes :])
 
 
+def batched_to(name: str, x: Tensor, lead: tuple[int, ...], *shape: int) -> Tensor:
+    """`x` as (batch, *shape), with one item for each index of the leading axes `lead`."""
+    return batched(broadcast(name, x, (*lead, *shape)), len(shape))
+
+
 def as_audio(x: Any, name: str = "audio") -> Tensor:
     """Finite samples as (channels, samples). A single axis is one channel."""
     shape = tuple(x.shape) if hasattr(x, "shape") else tuple(as_tensor(name, x).shape)

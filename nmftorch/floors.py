@@ -31,6 +31,11 @@ def nonzero(x: Tensor) -> Tensor:
     return torch.where(x > 0, x, torch.ones_like(x))
 
 
+def unit(x: Tensor, dim: int) -> Tensor:
+    """`x` with length one along `dim`; a vector of zeros stays as it is."""
+    return x / nonzero(x.norm(dim=dim, keepdim=True))
+
+
 def level(x: Tensor, axes: int) -> Tensor:
     """The mean magnitude over the last `axes` axes, which are kept; one for silence."""
     return nonzero(x.abs().mean(tuple(range(-axes, 0)), keepdim=True))

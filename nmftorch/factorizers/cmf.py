@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from nmftorch.arrays import as_float, as_tensor, batched, broadcast, require_axes, require_finite
+from nmftorch.arrays import as_float, as_tensor, batched, batched_to, require_axes, require_finite
 from nmftorch.errors import InputError, require_count
 from nmftorch.factorizers.base import Factorizer, State
 from nmftorch.factorizers.starts import Draws
@@ -76,7 +76,7 @@ class CMF(Factorizer[Problem]):
         signed, real = torch.cat([Z.real, Z.imag], 1), torch.ones_like(Z.real[:, :1])
         if mask is not None:
             mask = as_tensor("mask", mask).to(real.device, real.dtype)
-            real = batched(broadcast("mask", mask, (*lead, 1, time)), 2)
+            real = batched_to("mask", mask, lead, 1, time)
         stacked = torch.cat([signed * real, -signed * real], -1).clamp_min(0)
         level = nonzero(stacked.mean((1, 2), keepdim=True) / nonzero(real.mean(-1, keepdim=True)))
         draws = Draws(self.seed, signed)
@@ -84,7 +84,7 @@ class CMF(Factorizer[Problem]):
         if parts is not None:
             if parts.shape[-3:] != (2 * freq, 2, self.rank):
                 raise InputError(f"bases {tuple(parts.shape)} do not fit {freq} frequencies")
-            X = batched(broadcast("parts", parts.to(X), (*lead, *parts.shape[-3:])), 3).flatten(-2)
+            X = batched_to("parts", parts.to(X), lead, *parts.shape[-3:]).flatten(-2)
         H = _tied(
             draws.positive(2 * self.rank, time) * real / nonzero(X.sum(-1).mean(-1))[:, None, None]
         )

@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
+from nmftorch.arrays import as_float, batched, batched_to, require_axes, require_finite
 from nmftorch.factorizers.base import Factorizer, State
 from nmftorch.factorizers.starts import Draws
 from nmftorch.floors import factor_floor, level, nonzero
@@ -42,8 +42,8 @@ class ComplexNMF(Factorizer[Tensor]):
         require_finite("X", X)
         lead, (freq, time), rank = X.shape[:-2], X.shape[-2:], W.shape[-1]
         X, scale = batched(X, 2), level(batched(X, 2), 2)
-        W = batched(broadcast("W", W, (*lead, freq, rank)), 2)
-        H = batched(broadcast("H", H, (*lead, rank, time)), 2) / scale
+        W = batched_to("W", W, lead, freq, rank)
+        H = batched_to("H", H, lead, rank, time) / scale
         angles = X.angle()[:, None] + _JITTER * (
             Draws(self.seed, X).uniform(rank, freq, time) - 0.5
         )

@@ -5,9 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
+from nmftorch.arrays import as_float, batched, batched_to, require_axes, require_finite
 from nmftorch.factorizers.base import Factorizer, State, choose
-from nmftorch.floors import level, nonzero
+from nmftorch.floors import level, unit
 from nmftorch.kernels.sweep import sweep
 from nmftorch.signal.masks import power
 from nmftorch.spatial.layout import loaded
@@ -41,11 +41,13 @@ class Parafac(Factorizer[Tensor]):
         R = as_float("R", R, allow_complex=True)
         require_axes("R", R, "blocks", "channels", "channels")
         require_finite("R", R)
-        lead, R, scale = R.shape[:-3], batched(R, 3), level(batched(R, 3), 3)
-        A = _unit(batched(broadcast("A", A.to(R.dtype), (*lead, R.shape[-1], A.shape[-1])), 2))
-        heard = _projections(R / scale, A)
+        lead, R = R.shape[:-3], batched(R, 3)
+        scale = level(R, 3)
+        R = R / scale
+        A = unit(batched_to("A", A.to(R.dtype), lead, R.shape[-1], A.shape[-1]), -2)
+        heard = _projections(R, A)
         C = heard * (heard == heard.amax(-1, keepdim=True))
-        state, costs = self._solve(R / scale, {"A": A, "C": C})
+        state, costs = self._solve(R, {"A": A, "C": C})
         self._keep(lead, A=state["A"], C=state["C"] * scale[..., 0], costs=costs)
         return self
 
@@ -65,7 +67,7 @@ class Parafac(Factorizer[Tensor]):
         fits = torch.einsum("bsci,bicd,bsdi->bs", trials.conj(), moments, trials).real
         sizes = (overlap[:, None] * _squared(trials.mH @ trials)).sum((-2, -1))
         A = trials.take_along_dim((sizes - 2 * fits).argmin(1)[:, None, None, None], 1)[:, 0]
-        A, C = _unit(A), C * _squared(A).sum(-2, keepdim=True)
+        A, C = unit(A, -2), C * _squared(A).sum(-2, keepdim=True)
         swept = best = {"A": A, "C": self._powers(R, A, C)}
         least = self._cost(R, swept)
         for length in _LEAPS:
@@ -75,7 +77,7 @@ class Parafac(Factorizer[Tensor]):
             best = {key: choose(cost < least, trial[key], x) for key, x in best.items()}
             least = least.minimum(cost)
         lengths = _squared(best["A"]).sum(-2, keepdim=True)
-        return {"A": _unit(best["A"]), "C": best["C"] * lengths}, self._cost(R, state)
+        return {"A": unit(best["A"], -2), "C": best["C"] * lengths}, self._cost(R, state)
 
     def _powers(self, R: Tensor, A: Tensor, C: Tensor) -> Tensor:
         gram, heard = _squared(A.mH @ A), _projections(R, A)
@@ -102,7 +104,3 @@ def _outers(A: Tensor) -> Tensor:
 
 def _squared(x: Tensor) -> Tensor:
     return power(x) if x.is_complex() else x.square()
-
-
-def _unit(A: Tensor) -> Tensor:
-    return A / nonzero(A.norm(dim=-2, keepdim=True))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nmftorch.floors import nonzero
+from nmftorch.floors import nonzero, unit
 from nmftorch.guides.guide import Guide
 from nmftorch.guides.motion import motion_activations
 from nmftorch.signal.smoothing import blur
@@ -64,10 +64,10 @@ class Forecast:
         if self.nature == "gate" and (self.rows > self.rows.max() / 2).diff().sum() < _LEAST_EDGES:
             return 0.0
         pace = _SYLLABLE if self.nature == "speech" else _NOTE
-        heard = _unit(fluctuation(bands.double().cpu().sqrt(), pace))
+        heard = unit(fluctuation(bands.double().cpu().sqrt(), pace), -1)
         reach = round(max(_FAR_SECONDS, 2 * most) * RATE)
         lags = torch.arange(-reach, reach + 1) / RATE
-        correlations = (_unit(self.at(times - lag)[1]) @ heard.T for lag in lags)
+        correlations = (unit(self.at(times - lag)[1], -1) @ heard.T for lag in lags)
         match = torch.stack([x.clamp_min(0).square().mean().sqrt() for x in correlations])
         far = match[lags.abs() > most]
         clearness = (match - far.mean()) / nonzero(far.std()) - (lags / max(most, 1e-3)).abs()
@@ -102,7 +102,3 @@ def _speaking(opening: Tensor) -> tuple[Tensor, Tensor]:
     pulses = fluctuation(opening)
     expected = now**1.4 * ahead**0.8 / (around + 0.2) ** 2 / around**0.4 * (0.5 * pulses).exp()
     return expected / expected.mean(), pulses
-
-
-def _unit(x: Tensor) -> Tensor:
-    return x / nonzero(x.norm(dim=-1, keepdim=True))

@@ -52,7 +52,7 @@ class Guide:
                 "(2, frames) for a bow's velocity and inclination, with at least two frames"
             )
         values = values.where(values.isfinite(), torch.nan)
-        kind = _recognise(values, self.rate) if self.kind == "auto" else self.kind
+        kind = _recognise(values) if self.kind == "auto" else self.kind
         object.__setattr__(self, "values", values)
         object.__setattr__(self, "kind", kind)
 
@@ -107,7 +107,7 @@ class Guide:
         return values.masked_fill(outside, 0 if self._rests_outside else torch.nan)
 
 
-def _recognise(values: Tensor, rate: float) -> str:
+def _recognise(values: Tensor) -> str:
     """Tell the kinds apart by their sign, and by whether they rest at zero."""
     if len(values) == 2:
         return "bow"

@@ -30,9 +30,9 @@ def checked_pair(
     return s, e
 
 
-def peak(x: Tensor, axes: int = 1) -> Tensor:
-    """The largest magnitude over the last axes, which are kept; one for silence."""
-    return nonzero(x.detach().abs().amax(tuple(range(-axes, 0)), keepdim=True))
+def peak(x: Tensor) -> Tensor:
+    """The largest magnitude over the last axis, which is kept; one for silence."""
+    return nonzero(x.detach().abs().amax(-1, keepdim=True))
 
 
 def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from nmftorch.metrics.common import checked_pair, decibels, peak
 def snr(references: Tensor, estimates: Tensor) -> Tensor:
     """The energy of a signal (..., samples) over that of its estimate's error."""
     s, e = checked_pair(references, estimates, "samples")
-    s, e = s / peak(s), e / peak(s)
+    scale = peak(s)
+    s, e = s / scale, e / scale
     return _ratio(s, s, e - s)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from nmftorch.floors import nonzero
+from nmftorch.floors import nonzero, unit
 from nmftorch.signal.masks import power
 from nmftorch.signal.matching import best_matching
 from nmftorch.spatial.layout import identity, trace
@@ -40,7 +40,7 @@ def _orders(count: int) -> Tensor:
 def profiles(activity: Tensor) -> Tensor:
     """Activity over time, (sources, freq, time), centred and of unit length."""
     centred = activity - activity.mean(-1, keepdim=True)
-    return centred / nonzero(centred.norm(dim=-1, keepdim=True))
+    return unit(centred, -1)
 
 
 def k_means_order(activity: Tensor, starts: int = 6, iterations: int = 15) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
+from nmftorch.arrays import as_float, batched, batched_to, require_axes, require_finite
 from nmftorch.errors import require_choice
 from nmftorch.factorizers.base import Factorizer, State
 from nmftorch.factorizers.coupled.problem import Coupled, Coupling
@@ -81,12 +81,13 @@ class Cofactorization(Factorizer[Coupled]):
         (_, channels, freq, time), rank, scale = V.shape, sum(self.ranks), level(V, 3)
 
         def given(name: str, x: Tensor, *shape: int) -> Tensor:
-            return batched(broadcast(name, x.to(V.device, V.dtype), (*lead, *shape)), len(shape))
+            return batched_to(name, x.to(V.device, V.dtype), lead, *shape)
 
         target = V.new_full((len(V), rank, time), torch.nan)
         target = target if guide is None else given("guide", guide, rank, time)
-        problem = self._problem(V / scale, target[:, None], guide is not None)
-        state = self._start(problem, V / scale)
+        scaled = V / scale
+        problem = self._problem(scaled, target[:, None], guide is not None)
+        state = self._start(problem, scaled)
         if W is not None:
             state["W"] = given("W", W, freq, rank) / scale[:, 0]
         if H is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nmftorch.arrays import as_float, batched, broadcast, require_axes, require_finite
+from nmftorch.arrays import as_float, batched, batched_to, require_axes, require_finite
 from nmftorch.errors import InputError, require_count
 from nmftorch.factorizers.base import Factorizer, State
 from nmftorch.factorizers.starts import Draws
@@ -51,7 +51,7 @@ class Spectra:
 
     def given(self, name: str, x: Tensor, *shape: int) -> Tensor:
         """A start that the caller supplied, as (batch, *shape)."""
-        return batched(broadcast(name, x.to(self.planes.device), (*self.lead, *shape)), len(shape))
+        return batched_to(name, x.to(self.planes.device), self.lead, *shape)
 
 
 class Multichannel(Factorizer[Spectra]):

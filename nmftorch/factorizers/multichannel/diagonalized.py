@@ -70,7 +70,8 @@ class FastMNMF(NmfSources):
 
     def covariances(self) -> Tensor:
         """The spatial covariances that Q and G stand for, (..., sources, freq, n, n)."""
-        return (self._mixing() * self.G[..., None, None, :]) @ self._mixing().mH
+        mixing = self._mixing()
+        return (mixing * self.G[..., None, None, :]) @ mixing.mH
 
     def _mixing(self) -> Tensor:
         inverse: Tensor = torch.linalg.inv_ex(self.Q.to(torch.complex128)).inverse

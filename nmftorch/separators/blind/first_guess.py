@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nmftorch.factorizers.multichannel.angular import AngularMixture
-from nmftorch.floors import nonzero
+from nmftorch.floors import nonzero, unit
 from nmftorch.separators.base import Mixture
 from nmftorch.separators.blind.spatial import HINT_DOUBT, aligned_shares, bins_in, unit_covariances
 from nmftorch.separators.blind.view import View
@@ -104,4 +104,4 @@ def persistence(mixture: Mixture) -> float:
 def matching(reference: Tensor, stems: Tensor) -> Tensor:
     """The order of `stems` in which they are most like the reference's."""
     rows = stems.flatten(1)
-    return best_matching(reference.flatten(1) @ (rows / nonzero(rows.norm(dim=1, keepdim=True))).T)
+    return best_matching(reference.flatten(1) @ unit(rows, 1).T)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from nmftorch.factorizers.cmf import CMF
 from nmftorch.factorizers.complex_nmf import ComplexNMF
 from nmftorch.factorizers.nmf import NMF
-from nmftorch.floors import nonzero
+from nmftorch.floors import nonzero, unit
 from nmftorch.separators import settings
 from nmftorch.separators.base import Mixture
 from nmftorch.separators.dictionary import masked_stems
@@ -79,7 +79,7 @@ class ComplexNmf(Synthesising):
     def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
         """With every phase that of the data, complex NMF is Euclidean NMF of the magnitudes."""
         W = self._nmf(self.rank, seed).fit(frames, mask=real).W
-        return {"bases": W / nonzero(W.norm(dim=-2, keepdim=True))}
+        return {"bases": unit(W, -2)}
 
     def _images(self, X: Tensor, mixture: Mixture) -> Tensor:
         bases = [W[: X.shape[-2]] for W in self._stored(mixture, "bases")]

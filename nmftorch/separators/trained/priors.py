@@ -12,7 +12,7 @@ from nmftorch.errors import InputError
 from nmftorch.factorizers.mixtures import GammaMixture, GaussianMixture
 from nmftorch.factorizers.priors import GammaPriorNMF, GaussianPriorNMF
 from nmftorch.factorizers.single import best_combination
-from nmftorch.floors import nonzero
+from nmftorch.floors import unit
 from nmftorch.separators import settings
 from nmftorch.separators.base import Mixture
 from nmftorch.separators.dictionary import Dictionary, masked_stems, owners_of
@@ -163,5 +163,4 @@ class PriorSingle(GaussianPrior):
 
 def _normalised(frames: Tensor) -> Tensor:
     """Frames of unit length, in the double precision that nearly singular covariances need."""
-    frames = frames.double()
-    return (frames / nonzero(frames.norm(dim=-2, keepdim=True))).clamp_min(_LEAST_ENTRY)
+    return unit(frames.double(), -2).clamp_min(_LEAST_ENTRY)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nmftorch.factorizers.nmf import NMF
-from nmftorch.floors import nonzero
+from nmftorch.floors import unit
 from nmftorch.separators import settings
 from nmftorch.separators.base import BlockSeparator, Mixture
 from nmftorch.separators.dictionary import Dictionary, group_by_timbre, masked_stems, owners_of
@@ -31,7 +31,7 @@ class FixedBases(Trained):
 
     def learn(self, frames: Tensor, real: Tensor, seed: int) -> dict[str, Tensor]:
         W = self._nmf(self.rank, seed).fit(frames, mask=real).W
-        return {"bases": W / nonzero(W.norm(dim=-2, keepdim=True))}
+        return {"bases": unit(W, -2)}
 
     def _dictionary(self, mixture: Mixture) -> Dictionary:
         stft, X, bins = self._analyse(mixture)
