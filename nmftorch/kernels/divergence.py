@@ -23,11 +23,11 @@ def divergence(v: Number, model: Number, beta: float) -> Number:
     """`d(v | v̂)`, which is half the squared difference at β = 2."""
     if beta == 2:
         return 0.5 * (v - model) * (v - model)
-    if beta == 1:
-        return v * (v / model).log() + (model - v)
     if beta == 0:
         ratio = v * (1 / model)
         return (ratio - 1) - ratio.log()
     ratio = v / model
+    if beta == 1:
+        return model * (ratio * ratio.log() - (ratio - 1))
     excess = (ratio**beta - 1) - beta * (ratio - 1)
     return model ** (beta - 1) * model * excess * (1 / (beta * (beta - 1)))

@@ -10,7 +10,8 @@ from nmftorch.kernels.backends import BackendError
 from nmftorch.kernels.jit.launch import Kernel, suits
 from nmftorch.kernels.jit.trace import Index, Trace
 from nmftorch.kernels.sums import BetaSums, Products
-from nmftorch.kernels.tile_sums import WIDE, Recipe, Tile, tile_arguments
+from nmftorch.kernels.tile import Tile, tile_arguments
+from nmftorch.kernels.tile_sums import Recipe, TileSums
 from nmftorch.kernels.tiling import row_major, spaced, tiled
 
 
@@ -30,10 +31,10 @@ class FusedSums(BetaSums):
         if transposed not in self._packed:
             level = torch.as_tensor(self.level, dtype=self.V.dtype, device=self.V.device)
             level = level.flatten().expand(len(self.V))
-            tiles = weights = tiled(self.V.mT if transposed else self.V, WIDE, level, self.floor)
+            tiles = weights = tiled(self.V.mT if transposed else self.V, level, self.floor)
             if self.weights is not None:
                 oriented = self.weights.mT if transposed else self.weights
-                weights = tiled(oriented, WIDE, torch.ones_like(level), 0.0)
+                weights = tiled(oriented, torch.ones_like(level), 0.0)
             self._packed[transposed] = tiles, weights
         return self._packed[transposed]
 
@@ -45,8 +46,8 @@ class FusedSums(BetaSums):
 
     def _fused(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Products:
         V, weights = self.tiles(transposed)
-        batch, tiles, rows, _ = V.shape
-        rank, columns = right.shape[-2], self.V.shape[-2 if transposed else -1]
+        batch, rows, columns = (self.V.mT if transposed else self.V).shape
+        tiles, rank = V.shape[1], right.shape[-2]
         if (left.shape, right.shape) != ((batch, rows, rank), (batch, rank, columns)):
             raise ValueError(f"factors {left.shape} and {right.shape} do not fit {self.V.shape}")
         numerator = V.new_empty(right.shape)
@@ -61,10 +62,10 @@ class FusedSums(BetaSums):
 @functools.cache
 def _kernel(recipe: Recipe, dtype: torch.dtype) -> Kernel:
     def body(t: Trace, item: Index, worker: Index, *arguments: Index) -> None:
-        outputs, tile = arguments[:2], Tile(t, recipe, item, worker, *arguments[2:])
-        tile.sum()
+        outputs, tile = arguments[:2], Tile(t, item, worker, *arguments[2:])
+        TileSums(tile, recipe).trace()
         with t.loop(0, tile.rank) as k:
-            for part, output in zip(tile.parts, outputs, strict=False):
+            for part, output in zip(recipe.parts, outputs, strict=False):
                 for c in tile.across:
                     t.store(tile.kept(part, k, c), output, tile.in_right(k, c), tile.inside[c])
 

@@ -5,8 +5,9 @@ step were good. A last, small kernel adds up the cost and takes back the few ste
 """
 
 import functools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -14,13 +15,35 @@ from torch import Tensor
 from nmftorch.floors import rounding
 from nmftorch.kernels.fused_sums import FusedSums
 from nmftorch.kernels.jit.launch import Kernel
+from nmftorch.kernels.jit.machine import processor
 from nmftorch.kernels.jit.trace import Accumulator, Index, Trace
-from nmftorch.kernels.tile_sums import tile_arguments
+from nmftorch.kernels.sums import BetaSums
+from nmftorch.kernels.tile import tile_arguments
 from nmftorch.kernels.tile_update import Update, update_kernel
-from nmftorch.kernels.tiling import spaced
+from nmftorch.kernels.tiling import spaced, tile_width
 
 #: Enough to even out the threads' shares. More would only scatter a problem over their caches.
 _ITEMS_PER_THREAD = 32
+#: The entries of V from which a fit takes long enough for bfloat16 to be worth its rounding.
+_LARGE = 2**18
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """Cheaper ways to a step on both factors, for a divergence with no weights or penalties."""
+
+    #: Whether one V̂ serves both factors, which saves one of KL's four matrix products. The step
+    #: is then EM for the Poisson model, so it still lowers the cost.
+    joint: bool = False
+    #: Whether the kernels take the sums in bfloat16, which halves the time of those products.
+    bfloat16: bool = False
+
+    @classmethod
+    def for_sums(cls, sums: BetaSums) -> "Shortcuts":
+        """Those that save time on this data and this processor."""
+        is_large = sums.V.shape[1:].numel() >= _LARGE and sums.V.dtype == torch.float32
+        may_round = is_large and sums.beta in (0, 1) and isinstance(sums, FusedSums)
+        return cls(sums.beta == 1, may_round and processor().fast_bfloat16)
 
 
 @dataclass
@@ -49,16 +72,19 @@ class FusedUpdates:
         held: dict[str, Tensor],
         l1: float,
         l2: float,
+        shortcuts: Shortcuts,
     ) -> None:
-        self._sums, self._exponents = sums, exponents
+        self._sums, self._exponents, self._shortcuts = sums, exponents, shortcuts
+        self._order = ["H", "W"] if shortcuts.joint else list(exponents)
         self._penalties = sums.V.new_tensor([l1, l2]) if l1 or l2 else None
         self._held = {name: _spaced(name, x.to(sums.V.dtype)) for name, x in held.items()}
         first = _copied(start)
         second = _copied(start)
         second.factors |= {name: x for name, x in first.factors.items() if name not in exponents}
         self.iterates, self.turn = (first, second), 0
-        tiles = sums.tiles(next(iter(exponents)) == "W")[0]
+        tiles = sums.tiles(self._order[0] == "W")[0]
         self._costs = tiles.new_empty(tiles.shape[:2])
+        self._shares = _room_for_shares(tiles, start.factors["H"]) if shortcuts.joint else None
         self._launches = self._prepare(first, second), self._prepare(second, first)
 
     def step(self) -> Tensor:
@@ -72,7 +98,7 @@ class FusedUpdates:
     def _prepare(self, old: Iterate, new: Iterate) -> list[Callable[[], None]]:
         launches: list[Callable[[], None]] = []
         latest = dict(old.factors)
-        for name in self._exponents:
+        for name in self._order:
             launches.append(self._update(name, latest, old, new, cost=not launches))
             latest[name] = (new.safe or new.factors)[name]
         if old.safe:
@@ -82,22 +108,25 @@ class FusedUpdates:
     def _update(
         self, name: str, latest: dict[str, Tensor], old: Iterate, new: Iterate, cost: bool
     ) -> Callable[[], None]:
-        V, weights = self._sums.tiles(name == "W")
-        W, H = latest["W"].mT, latest["H"]
+        is_joint, W, H = self._shortcuts.joint, latest["W"].mT, latest["H"]
+        V, weights = (None, None) if is_joint and name == "W" else self._sums.tiles(name == "W")
         left, right = (H, W) if name == "W" else (W, H)
-        strides = left.stride(1), right.stride(1)
         update = Update(
-            self._sums.recipe(cost),
+            replace(self._sums.recipe(cost), bfloat16=self._shortcuts.bfloat16),
             self._exponents[name],
             of_w=name == "W",
             is_penalised=self._penalties is not None,
             holds=name in self._held,
             leaps=bool(old.safe),
+            is_joint=is_joint,
         )
-        tiles = V.shape[:2].numel()
-        span = max(tiles // (_ITEMS_PER_THREAD * torch.get_num_threads()), 1)
-        return update_kernel(update, V.dtype).bound(
-            -(-tiles // span), span, tiles, old.run, self._penalties,
+        tiles = len(right) * -(-right.shape[-1] // tile_width(right.dtype))
+        stripes = 0 if self._shares is None else self._shares.shape[1]
+        items = min(tiles, _ITEMS_PER_THREAD * torch.get_num_threads())
+        items = len(right) * stripes if is_joint and name == "H" else items
+        strides = left.stride(1), right.stride(1)
+        return update_kernel(update, right.dtype).bound(
+            items, items, tiles, old.run, self._penalties, self._shares, stripes,
             new.factors[name], old.safe.get(name), new.safe.get(name), self._held.get(name),
             *tile_arguments(V, weights, left, right, self._costs, strides),
         )  # fmt: skip
@@ -110,6 +139,16 @@ class FusedUpdates:
         return _verdict_kernel(len(old.safe), self._costs.dtype).bound(
             batch, self._costs, tiles, old.run, old.record, new.run, new.record, *factors, workers=1
         )
+
+
+def _room_for_shares(tiles: Tensor, H: Tensor) -> Tensor:
+    """(batch, stripes, rows·rank): where each stripe of tiles leaves its share of W's sums.
+
+    More stripes occupy more threads, but take longer to add up. Their number goes by the shape
+    alone, so that the result does not depend on the threads, and divides evenly among most.
+    """
+    (batch, count, rows, _), rank = tiles.shape, H.shape[1]
+    return tiles.new_empty(batch, 2 ** int(math.log2(2 * count) / 2), rows * rank)
 
 
 def _copied(x: Iterate) -> Iterate:

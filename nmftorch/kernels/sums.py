@@ -58,6 +58,12 @@ class BetaSums:
         numerator, denominator, total = self._sums(H.mT, W.mT, True, cost)
         return Sums(numerator.mT, denominator.mT, total)
 
+    def for_both(self, W: Tensor, H: Tensor) -> tuple[Sums, Tensor]:
+        """`for_h` with the cost, and the numerator of `for_w`, from one V̂. For unweighted KL."""
+        V, model = self._raised(), W @ H + self.floor
+        ratio, cost = V / model, divergence(V, model, self.beta).sum((-2, -1))
+        return Sums(W.mT @ ratio, W.sum(-2).unsqueeze(-1), cost), ratio @ H.mT
+
     def cost(self, W: Tensor, H: Tensor) -> Tensor:
         """The divergence of each item, (batch,)."""
         return self.for_h(W, H, cost=True).total()

@@ -9,10 +9,21 @@ from torch import Tensor
 
 from nmftorch.kernels.jit.launch import Kernel
 from nmftorch.kernels.jit.machine import CACHE_LINE, processor
+from nmftorch.kernels.jit.products import WIDE
 from nmftorch.kernels.jit.trace import Index, Trace
 
 _BAND = 16  # rows to an item
 _WORTH_THREADS = 50_000  # numbers
+
+
+def tile_width(dtype: torch.dtype) -> int:
+    """How many columns a tile has."""
+    return WIDE * processor().lanes(dtype)
+
+
+def panel_height(dtype: torch.dtype) -> int:
+    """How many rows of a tile are worked on together. They take two cache lines of a factor."""
+    return 2 * CACHE_LINE // dtype.itemsize
 
 
 def row_major(x: Tensor) -> Tensor:
@@ -30,7 +41,7 @@ def spaced(x: Tensor) -> Tensor:
     """A copy of (batch, rows, columns) that gives each row an odd number of cache lines.
 
     Threads then share no line. Nor do the rows compete for one set of the cache, as they would
-    with the 2ⁿ + 1 bins of a spectrum. There are zeros up to the end of a row's last tile.
+    with the 2ⁿ + 1 bins of a spectrum. There are zeros up to the end of a row's last panel.
     """
     (batch, rows, columns), line = x.shape, CACHE_LINE // x.itemsize
     lines = -(-columns // (2 * line)) * 2 + 1
@@ -38,13 +49,14 @@ def spaced(x: Tensor) -> Tensor:
     return room[..., :columns].copy_(x if x.stride(2) == 1 else row_major(x))
 
 
-def tiled(x: Tensor, vectors: int, level: Tensor, floor: float) -> Tensor:
-    """`x / level + floor` as (batch, tiles, rows, width), with x zero beyond its last column."""
-    (batch, rows, columns), width = x.shape, vectors * processor().lanes(x.dtype)
+def tiled(x: Tensor, level: Tensor, floor: float) -> Tensor:
+    """`x / level + floor` as (batch, tiles, rows, width), with zeros up to whole panels in x."""
+    (batch, rows, columns), width, panel = x.shape, tile_width(x.dtype), panel_height(x.dtype)
     x = x if 1 in x.stride()[1:] else row_major(x)
-    out, adjacent = _empty(x, batch, -(-columns // width), rows, width), x.stride(2) == 1
-    _tile_kernel(x.dtype, vectors, floor, adjacent)(
-        batch * out.shape[1], x, out, level.contiguous(), out.shape[1], rows, columns,
+    tiles, adjacent = -(-columns // width), x.stride(2) == 1
+    out = _empty(x, batch, tiles, -(-rows // panel) * panel, width)
+    _tile_kernel(x.dtype, floor, adjacent)(
+        batch * tiles, x, out, level.contiguous(), tiles, rows, columns,
         x.stride(0), x.stride(1 if adjacent else 2),
     )  # fmt: skip
     return out
@@ -58,12 +70,12 @@ def _empty(like: Tensor, *shape: int) -> Tensor:
 
 
 @functools.cache
-def _tile_kernel(dtype: torch.dtype, vectors: int, floor: float, adjacent: bool) -> Kernel:
+def _tile_kernel(dtype: torch.dtype, floor: float, adjacent: bool) -> Kernel:
     """For an x whose columns are `adjacent`, or else its rows. `stride` is the other axis's."""
 
     def body(t: Trace, item: Index, _worker: Index, *arguments: Index) -> None:
         x, out, level, tiles, rows, columns, batch_stride, stride = arguments
-        width = vectors * t.lanes
+        width, padded_rows = tile_width(dtype), rows.rounded_up(panel_height(dtype))
         batch, left = item // tiles, item % tiles * width
         start, divisor = batch * batch_stride, t.broadcast(level, batch)
         with t.loop(0, rows, t.lanes) as top, t.loop(0, width, t.lanes) as lane:
@@ -81,7 +93,9 @@ def _tile_kernel(dtype: torch.dtype, vectors: int, floor: float, adjacent: bool)
                     (x, start + (top + i) * stride + column) if adjacent else (square, i * t.lanes)
                 )
                 value = t.load(*row, t.first(columns - column))
-                t.store(value / divisor + floor, out, (item * rows + top + i) * width + lane)
+                t.store(value / divisor + floor, out, (item * padded_rows + top + i) * width + lane)
+        with t.loop(rows * width, padded_rows * width, t.lanes) as at:
+            t.store(t.constant(floor), out, item * padded_rows * width + at)
 
     return Kernel(body, 8, dtype)
 

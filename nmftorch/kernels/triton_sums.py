@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nmftorch.kernels import gpu
 from nmftorch.kernels.backends import BackendError
-from nmftorch.kernels.sums import BetaSums, Products
+from nmftorch.kernels.sums import BetaSums, Products, Sums
 
 MOST_RANK = 128
 BLOCK_ROWS, BLOCK_COLUMNS = 32, 32
@@ -88,6 +88,10 @@ def products(
 
 class TritonSums(BetaSums):
     """`BetaSums` through Triton, for unweighted float32 at β of 0 or 1; else the plain path."""
+
+    def for_both(self, W: Tensor, H: Tensor) -> tuple[Sums, Tensor]:
+        """Two passes that keep V̂ in registers move less memory than one that writes it."""
+        return self.for_h(W, H, cost=True), self.for_w(W, H).numerator
 
     def _products(self, left: Tensor, right: Tensor, transposed: bool, cost: bool) -> Products:
         is_known = self.beta in (0, 1) and self.weights is None and left.shape[-1] <= MOST_RANK

@@ -117,6 +117,20 @@ def test_code_is_made_for_the_features_that_the_host_has():
     assert "-avx512f" in masked.features
 
 
+@pytest.mark.parametrize(
+    ("features", "capability", "is_fast"),
+    [
+        ("avx2 avx512f avx512bf16 sse4a", "AVX512", True),
+        ("avx2 avx512f avx512bf16 sse4a", "AVX2", False),
+        ("avx2 avx512f avx512bf16", "AVX512", False),
+        ("avx2 avx512f sse4a", "AVX512", False),
+    ],
+)
+def test_bfloat16_is_used_only_where_it_is_fast(features, capability, is_fast):
+    cpu = machine.described("x86_64-linux-gnu", dict.fromkeys(features.split(), True), capability)
+    assert cpu.fast_bfloat16 == ("+avx512bf16" in cpu.features) == is_fast
+
+
 @pytest.mark.parametrize("capability", ["AVX2", "DEFAULT"])
 def test_narrower_vectors_give_the_same_fits(capability, fresh, monkeypatch):
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)

@@ -28,7 +28,9 @@ def assert_fused_equals_plain(model, V, **given):
     torch.testing.assert_close(fused, plain, rtol=1e-8, atol=1e-12)
 
 
-@pytest.mark.parametrize(("beta", "solver"), [(1, "auto"), (0, "auto"), (1, "mu"), (-0.5, "mu")])
+@pytest.mark.parametrize(
+    ("beta", "solver"), [(1, "auto"), (1, "extrapolated"), (0, "auto"), (1, "mu"), (-0.5, "mu")]
+)
 @given(st.integers(1, 3), st.integers(2, 70), st.integers(2, 70), st.integers(1, 9))
 def test_any_shape(beta, solver, batch, freq, time, rank):
     model = NMF(rank, beta, solver=solver, max_iter=4, tol=0)
@@ -47,8 +49,10 @@ GIVEN = {
 
 
 @pytest.mark.parametrize("given", GIVEN)
-def test_what_fit_is_given(given):
-    assert_fused_equals_plain(NMF(4, max_iter=12, tol=0), rand(2, 21, 35), **GIVEN[given]())
+@pytest.mark.parametrize("solver", ["auto", "extrapolated"])
+def test_what_fit_is_given(solver, given):
+    model = NMF(4, max_iter=12, tol=0, solver=solver)
+    assert_fused_equals_plain(model, rand(2, 21, 35), **GIVEN[given]())
 
 
 @pytest.mark.parametrize("beta", [0, 1])

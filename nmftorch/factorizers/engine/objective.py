@@ -46,6 +46,11 @@ class Objective:
         """Whether there is more to the cost than the divergence."""
         return bool(self.l1 or self.l2 or self.smoothness)
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is the divergence of `W H` alone, with no weights."""
+        return not self.penalised and self.width == 1 and self.sums.weights is None
+
     def cost(self, W: Tensor, H: Tensor) -> Tensor:
         """The cost of each item, differentiable in W and H."""
         divergence = beta_divergence(self.sums, W, delayed(H, self.width))

@@ -1,7 +1,7 @@
 """NMF's own ways of lowering an `Objective`. Each is a callable that makes one iteration."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 import torch
@@ -14,7 +14,7 @@ from nmftorch.factorizers.engine.updates import multiply
 from nmftorch.kernels import Sums
 from nmftorch.kernels.backends import BackendError
 from nmftorch.kernels.fused_sums import FusedSums
-from nmftorch.kernels.fused_updates import FusedUpdates
+from nmftorch.kernels.fused_updates import FusedUpdates, Shortcuts
 from nmftorch.kernels.jit.launch import suits
 from nmftorch.kernels.sweep import sweep
 
@@ -59,6 +59,17 @@ class Multiplicative(Solver):
 
     exponents: dict[str, float]
     least: State
+    shortcuts: Shortcuts = field(default_factory=Shortcuts)
+
+    def __call__(self, state: State) -> tuple[State, Tensor]:
+        if not self.shortcuts.joint:
+            return super().__call__(state)
+        W, H = state["W"], state["H"]
+        for_h, numerator = self.objective.sums.for_both(W, H)
+        H = self._hold("H", H, multiply(H, for_h, least=self.least.get("H")))
+        for_w = Sums(numerator, H.sum(-1).unsqueeze(-2))
+        W = self._hold("W", W, multiply(W, for_w, least=self.least.get("W")))
+        return {"W": W, "H": H}, for_h.total()
 
     def _update(self, name: str, W: Tensor, H: Tensor, cost: bool) -> tuple[Tensor, Tensor | None]:
         sums = self._sums(name, W, H, cost)
@@ -97,7 +108,9 @@ class FusedMultiplicative(Multiplicative):
             l1, l2 = self.objective.l1, self.objective.l2
             with contextlib.suppress(BackendError):
                 start = extrapolation.as_iterate(state)
-                self._updates = FusedUpdates(sums, start, exponents, self.held, l1, l2)
+                self._updates = FusedUpdates(
+                    sums, start, exponents, self.held, l1, l2, self.shortcuts
+                )
                 self._states = tuple(map(extrapolation.as_state, self._updates.iterates))
         return self._updates
 

@@ -25,6 +25,7 @@ from nmftorch.factorizers.engine.supplied import Supplied
 from nmftorch.factorizers.engine.updates import floor_where_positive
 from nmftorch.floors import nonzero
 from nmftorch.kernels import beta_sums
+from nmftorch.kernels.fused_updates import Shortcuts
 
 
 class NMF(Factorizer[Solver]):
@@ -44,7 +45,9 @@ class NMF(Factorizer[Solver]):
         seed: Chooses the random start.
         solver: "mu" for plain multiplicative updates, "extrapolated" to add safeguarded
             momentum, "hals" for the Euclidean cost, "gradient" for `optimizer`, or "auto" for
-            the fastest that applies. Only "gradient" can let the cost rise.
+            the fastest that applies. Only "gradient" can let the cost rise. For KL and IS,
+            "auto" is "extrapolated" with cheaper steps: KL updates both factors from one `W H`,
+            and on some CPUs large fits take their sums, but not their cost, in bfloat16.
         init: "random" or "nndsvd", for the components that `fit` is not given.
         l1, l2, smoothness: Weights of penalties on the activations, their squares and their
             squared changes, measured with bases of unit length and V at a mean of one.
@@ -240,8 +243,10 @@ class NMF(Factorizer[Solver]):
             return Hals(objective, free, held)
         may_hold_zeros = {"W": W.count, "H": H.count or data.weights is not None}
         least = {key: floor_where_positive(start[key]) for key in free if may_hold_zeros[key]}
+        may_cut_short = name == "auto" and len(free) == 2 and objective.is_bare
+        shortcuts = Shortcuts.for_sums(objective.sums) if may_cut_short else Shortcuts()
         kind = FusedMultiplicative if FusedMultiplicative.applies_to(objective) else Multiplicative
-        return kind(objective, free, held, objective.exponents(name != "mu"), least)
+        return kind(objective, free, held, objective.exponents(name != "mu"), least, shortcuts)
 
     def _step(self, problem: Solver, state: State) -> tuple[State, Tensor]:
         return problem.step(state)

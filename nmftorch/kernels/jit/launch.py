@@ -71,6 +71,9 @@ def _check() -> None:
         with t.loop(0, columns, t.lanes) as column:
             place = row * columns + column, t.first(columns - column)
             value = formula(t.load(x, *place))
+            if machine.processor().fast_bfloat16:  # adds 2·3 - 6·1
+                a, b, c, d = map(t.constant, (2, -6, 3, 1))
+                value = value.plus_pairs(a.paired(b), c.paired(d))
             t.store(value, y, *place)
             total.add(value.only(place[1]))
         t.store_sum(total.value, sums, row)

@@ -25,6 +25,8 @@ class Processor:
     features: str
     vector_bytes: int
     registers: int
+    #: Whether it multiplies pairs of bfloat16 as fast as single float32 numbers.
+    fast_bfloat16: bool = False
 
     def lanes(self, dtype: torch.dtype) -> int:
         """How many numbers one vector holds."""
@@ -53,7 +55,10 @@ def described(triple: str, features: dict[str, bool], capability: str) -> Proces
     if not triple.startswith("x86_64"):
         return Processor("generic", ",".join(present + absent), 16, 32)
     if capability == "AVX512" and features.get("avx512f"):
-        return Processor("x86-64-v4", ",".join([*absent, "-prefer-256-bit"]), 64, 32)
+        # Only AMD's have SSE4a. Intel's have the instruction for bfloat16 too, but it is slow.
+        fast_bfloat16 = bool(features.get("avx512bf16") and features.get("sse4a"))
+        chosen = [*absent, "-prefer-256-bit", *["+avx512bf16"] * fast_bfloat16]
+        return Processor("x86-64-v4", ",".join(chosen), 64, 32, fast_bfloat16)
     if capability in ("AVX2", "AVX512") and features.get("avx2"):
         return Processor("x86-64-v3", ",".join(absent), 32, 16)
     return Processor("x86-64", "", 16, 16)

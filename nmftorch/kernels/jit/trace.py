@@ -50,6 +50,10 @@ class Index:
         operands = f"i64 {self.ir}", f"i64 {self.coerce(limit)}"
         return Index(self.trace, self.trace.call("smin.i64", "i64", *operands))
 
+    def rounded_up(self, step: int) -> Index:
+        """The first multiple of `step` that is not below it."""
+        return Index(self.trace, ((self + (step - 1)) // step * step).ir)
+
 
 @dataclass(frozen=True)
 class Lanes:
@@ -101,16 +105,25 @@ class Vector:
         """Zero outside the `lanes` that `Trace.first` chose."""
         return self._then(f"select {lanes.ir}, {self}, {self.trace.constant(0)}")
 
+    def paired(self, other: Vector) -> Vector:
+        """Both, rounded to bfloat16, in the upper and the lower half of each float32."""
+        t, bits = self.trace, self.trace.bits
+        upper, lower = (
+            t.value(f"add {bits} {x._bits()}, splat (i32 32768)") for x in (self, other)
+        )
+        upper = t.value(f"and {bits} {upper}, splat (i32 -65536)")
+        lower = t.value(f"lshr {bits} {lower}, splat (i32 16)")
+        return self._from_bits(t.value(f"or {bits} {upper}, {lower}"))
+
+    def plus_pairs(self, a: Vector, b: Vector) -> Vector:
+        """It plus both products of two `paired` vectors, on a processor with `fast_bfloat16`."""
+        t, halves = self.trace, f"<{2 * self.trace.lanes} x bfloat>"
+        operands = (f"{halves} " + t.value(f"bitcast {x} to {halves}") for x in (a, b))
+        return Vector(t, t.call("x86.avx512bf16.dpbf16ps.512", self.kind, str(self), *operands))
+
     def log(self) -> Vector:
-        """The logarithm of a positive number m·2ᵉ, as e·log 2 + 2·atanh((m - 1)/(m + 1))."""
-        t, root = self.trace, self.trace.constant(math.sqrt(0.5))
-        offset = t.value(f"sub {t.bits} {self._bits()}, {root._bits()}")
-        shifted = t.value(f"and {t.bits} {offset}, splat ({t.whole} {-(2**t.mantissa)})")
-        m = self._from_bits(t.value(f"sub {t.bits} {self._bits()}, {shifted}"))
-        s = (m - 1) / (m + 1)
-        series = [2 / (2 * n + 1) for n in range(4 if t.mantissa == 23 else 10)]
-        e = self._then(f"sitofp {t.bits} {shifted} to {self.kind}")  # still shifted
-        return s * (s * s)._polynomial(series) + e * (math.log(2) / 2**t.mantissa)
+        """The logarithm of a positive number."""
+        return log_of_product([self])
 
     def exp(self) -> Vector:
         """The exponential, as 2ⁿ·exp(r) with r small. It saturates instead of overflowing."""
@@ -126,6 +139,14 @@ class Vector:
 
     def __pow__(self, exponent: float) -> Any:
         return power(self, exponent)
+
+    def _split(self) -> tuple[Vector, Vector]:
+        """A positive number m·2ᵉ as m, within √2 of one, and e times the mantissa's range."""
+        t, root = self.trace, self.trace.constant(math.sqrt(0.5))
+        offset = t.value(f"sub {t.bits} {self._bits()}, {root._bits()}")
+        shifted = t.value(f"and {t.bits} {offset}, splat ({t.whole} {-(2**t.mantissa)})")
+        m = self._from_bits(t.value(f"sub {t.bits} {self._bits()}, {shifted}"))
+        return m, self._then(f"sitofp {t.bits} {shifted} to {self.kind}")
 
     def _then(self, instruction: str) -> Vector:
         return Vector(self.trace, self.trace.value(instruction))
@@ -145,6 +166,22 @@ class Vector:
         for coefficient in coefficients[-2::-1]:
             result = result * self + coefficient
         return result
+
+
+def log_of_product(factors: list[Vector]) -> Vector:
+    """For up to a hundred positive numbers, whose product need not be in range.
+
+    The logarithm of m·2ᵉ is e·log 2 + 2·atanh((m - 1)/(m + 1)).
+    """
+    (m, e), *others = (x._split() for x in factors)
+    for mantissa, exponent in others:
+        m, e = m * mantissa, e + exponent
+    if others:
+        m, carried = m._split()
+        e += carried
+    s, digits = (m - 1) / (m + 1), m.trace.mantissa
+    series = [2 / (2 * n + 1) for n in range(4 if digits == 23 else 10)]
+    return s * (s * s)._polynomial(series) + e * (math.log(2) / 2**digits)
 
 
 def power(x: Any, exponent: float) -> Any:
@@ -182,7 +219,7 @@ class Trace:
     """Builds one kernel: its loops and its reads and writes of memory."""
 
     def __init__(self, dtype: torch.dtype, lanes: int) -> None:
-        self.lanes, self._size = lanes, dtype.itemsize
+        self.dtype, self.lanes, self._size = dtype, lanes, dtype.itemsize
         self.scalar, self.mantissa = ("float", 23) if dtype == torch.float32 else ("double", 52)
         self.whole = f"i{8 * self._size}"
         self.vector, self.bits, self.flags = (
