@@ -1,5 +1,6 @@
 """`separate`: a recording in, stems out."""
 
+import functools
 import itertools
 import os
 from collections.abc import Sequence
@@ -17,8 +18,10 @@ from nmftorch.io.files import PathLike, distinct_names
 from nmftorch.io.guides import read_guide
 from nmftorch.io.models import load
 from nmftorch.modes import with_torch_defaults
+from nmftorch.separators import lockstep
 from nmftorch.separators.activity import ActivityMeter
 from nmftorch.separators.base import Separator, SourceModel
+from nmftorch.separators.batches import groups_in_memory
 from nmftorch.separators.job import Job
 from nmftorch.separators.recording import InMemory
 
@@ -92,13 +95,15 @@ def separate(
         seed=seed,
         device=device_for(audio, device),
     )
-    pairs = zip(recordings, job.stand_ins(recordings), strict=True)
-    return _stacked([_collected(job, recording, stand_in) for recording, stand_in in pairs], lead)
+    results: list[Separation] = []
+    for group in groups_in_memory(recordings, job.bytes_for, job.device):
+        results += lockstep.run([functools.partial(_collected, job, x) for x in group])
+    return _stacked(results, lead)
 
 
-def _collected(job: Job, recording: InMemory, stand_in: Separator | None) -> Separation:
+def _collected(job: Job, recording: InMemory) -> Separation:
     with monitor.watching(monitor.Log()) as log:
-        names, blocks = job.run(recording, stand_in)
+        names, blocks = job.run(recording)
         stems, filled = recording.audio.new_empty(len(names), *recording.audio.shape), 0
         meter = ActivityMeter(recording.rate)
         for block in meter.following(blocks) if job.is_blind else blocks:

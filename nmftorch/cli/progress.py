@@ -1,5 +1,6 @@
 """One progress bar for a whole command, shown only on a terminal."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from nmftorch.monitor import Item
 #: Nobody knows how many fits a part holds. One of this many steps is taken for half of what is
 #: left of it, so that a short fit for a start counts for little, and a long one for most.
 _USUAL_STEPS = 30
+#: Work with this many steps fills nearly all of its part.
+_FINE_STEPS = 1000
 _LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 _bar: ContextVar[tqdm | None] = ContextVar("bar", default=None)
 
@@ -58,7 +61,7 @@ class Progress(monitor.Monitor):
 
 
 @contextmanager
-def _shared_bar() -> Iterator[tqdm]:
+def shared_bar() -> Iterator[tqdm]:
     """The bar of the block around, or else a new one for the work inside this block."""
     if (bar := _bar.get()) is not None:
         yield bar
@@ -74,14 +77,27 @@ def _shared_bar() -> Iterator[tqdm]:
 
 def each(inputs: Sequence[Item]) -> Iterator[Item]:
     """The inputs of a command, each with an equal part of one bar."""
-    with _shared_bar():
+    with shared_bar():
         yield from monitor.in_parts(inputs)
+
+
+def side_by_side(count: int) -> list[Callable[[float], None]]:
+    """What shows the share that is done, for each of so many tasks that run at once."""
+    outer, shares, shown = monitor.current(), [0.0] * count, 0
+
+    def show(task: int, share: float) -> None:
+        nonlocal shown
+        shares[task] = share
+        if (done := round(_FINE_STEPS * sum(shares) / count)) > shown:
+            outer.advanced("tasks", shown := done, _FINE_STEPS)
+
+    return [functools.partial(show, task) for task in range(count)]
 
 
 @contextmanager
 def showing(title: str) -> Iterator[monitor.Log]:
     """Name the work inside the block on the bar, and in its decisions and doubts."""
-    with _shared_bar() as bar, monitor.watching(_Spoken(title)) as log, warnings.catch_warnings():
+    with shared_bar() as bar, monitor.watching(_Spoken(title)) as log, warnings.catch_warnings():
         warnings.simplefilter("ignore", DoubtWarning)
         bar.set_description_str(title)
         yield log

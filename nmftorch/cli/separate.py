@@ -22,7 +22,6 @@ from nmftorch.io.turns import write_rttm
 from nmftorch.monitor import Log
 from nmftorch.separators.activity import ActivityMeter
 from nmftorch.separators.auto.evidence.known import Known
-from nmftorch.separators.base import Separator
 from nmftorch.separators.clocks.joined import join
 from nmftorch.separators.job import Job
 from nmftorch.separators.positions import PositionMeter
@@ -40,14 +39,15 @@ def run(arguments: Namespace) -> int:
     status, groups = 0, [mixes] if arguments.join else [[mix] for mix in mixes]
     names = distinct_names(stem_of(files[0]) for files in groups)
     targets = [arguments.output / name for name in names]
-    stand_ins = clips.stand_ins(evidence.common, groups, targets, arguments.overwrite)
-    for files, target, stand_in in zip(progress.each(groups), targets, stand_ins, strict=True):
-        try:
-            _separate(evidence, files, target, stand_in, arguments)
-        except (InputError, MemoryError, RuntimeError) as error:
-            problem = console.explain(error)
-            console.complain(problem if len(files) > 1 else about(files[0], problem))
-            status = 1
+    ahead = clips.separated_ahead(evidence.common, groups, targets, arguments.overwrite)
+    with progress.shared_bar(), contextlib.closing(ahead):
+        for ready, files, target in zip(ahead, groups, targets, strict=True):
+            try:
+                _separate(evidence, files, target, ready, arguments)
+            except (InputError, MemoryError, RuntimeError) as error:
+                problem = console.explain(error)
+                console.complain(problem if len(files) > 1 else about(files[0], problem))
+                status = 1
     return status
 
 
@@ -84,7 +84,7 @@ def _separate(
     evidence: Evidence,
     files: list[Path],
     target: Path,
-    stand_in: Separator | None,
+    ready: clips.Ready | None,
     arguments: Namespace,
 ) -> None:
     mix = files[0]
@@ -98,7 +98,7 @@ def _separate(
             recording = join([track.recording for track in tracks], [x.name for x in tracks])
         FORMATS[arguments.format].require_fit(recording.rate, recording.channels)
         job = evidence.job_for(tracks[0].media, recording.samples / recording.rate)
-        names, blocks = job.run(recording, stand_in)
+        names, blocks = ready() if ready else job.run(recording)
         shape = recording.channels, recording.samples
         names, meter = stem_names(names, job.background), ActivityMeter(recording.rate)
         placing = PositionMeter(recording.rate)

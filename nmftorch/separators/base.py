@@ -1,7 +1,7 @@
 """What a separator is given, and what it must do."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -103,6 +103,10 @@ class Separator:
         """The stems, (sources, channels, samples)."""
         raise NotImplementedError
 
+    def _surveyed(self, sample: Mixture) -> Callable[[Mixture], Tensor]:
+        """What gives the stems of any part of the recording that the sample stands for."""
+        return lambda mixture: self.separate(replace(mixture, sources=sample.sources))
+
     def _batch_key(self, mixture: Mixture) -> Hashable | None:
         """Recordings with equal keys may come to `separate` as a batch, and with None only alone.
 
@@ -134,3 +138,7 @@ class BlockSeparator(Separator, Generic[Scene]):
     def separate(self, mixture: Mixture) -> Tensor:
         """The stems, (sources, channels, samples)."""
         return self.apply(mixture, self.survey(mixture))
+
+    def _surveyed(self, sample: Mixture) -> Callable[[Mixture], Tensor]:
+        scene = self.survey(sample)
+        return lambda mixture: self.apply(replace(mixture, sources=sample.sources), scene)

@@ -1,7 +1,7 @@
 """Choosing the separator for a request, and handing it its settings."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,7 @@ from nmftorch.errors import InputError
 from nmftorch.separators import registry
 from nmftorch.separators.auto.base import Auto, GuidedAuto
 from nmftorch.separators.auto.pipeline import Pipeline
-from nmftorch.separators.base import Mixture, Separator, SourceModel
-from nmftorch.separators.blind.mel_nmf import MelNMFSeparator
+from nmftorch.separators.base import Separator, SourceModel
 from nmftorch.separators.settings import names_at
 from nmftorch.separators.trained.sparse import SparseNMFSeparator
 
@@ -69,28 +68,6 @@ class Method:
         auto = self.pipeline and self.pipeline.settings
         for_guides = dataclasses.asdict(auto) if isinstance(auto, GuidedAuto) else {}
         return for_guides | dataclasses.asdict(self.separator)
-
-    @property
-    def batched(self) -> Separator | None:
-        """The separator that is handed whole clips as they are, and so could take a batch."""
-        if self.pipeline is None:
-            return self.separator
-        if self.pipeline.background or isinstance(self.pipeline.settings, GuidedAuto):
-            return None
-        return self.pipeline.trained or MelNMFSeparator(solver=self.pipeline.settings.solver)
-
-    def batch_key(self, clip: Mixture) -> Hashable | None:
-        """The key of `batched`, which blind `auto` turns to only for one channel."""
-        if self.batched is None or (isinstance(self.separator, Auto) and clip.channels > 1):
-            return None
-        return self.batched._batch_key(clip)
-
-    def using(self, stand_in: Separator) -> "Method":
-        """The same method, with another separator in place of `batched`."""
-        if self.pipeline is None:
-            return dataclasses.replace(self, separator=stand_in)
-        role: dict[str, Any] = {"trained" if self.pipeline.trained else "by_timbre": stand_in}
-        return dataclasses.replace(self, pipeline=dataclasses.replace(self.pipeline, **role))
 
 
 def _trained(

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +15,13 @@ from nmftorch.factorizers.engine.base import MAX_SEED, require_flag
 from nmftorch.guides.guide import Guide
 from nmftorch.separators.auto.evidence.known import Known
 from nmftorch.separators.base import BlockSeparator, Mixture, Separator, SourceModel
-from nmftorch.separators.batches import groups_in_memory, stand_ins_for
 from nmftorch.separators.choice import Method
 from nmftorch.separators.clocks.joined import Joined
 from nmftorch.separators.clocks.realigned import as_recorded, realigned
 from nmftorch.separators.confidence.judge import Given, Judge
 from nmftorch.separators.memory import release_free_memory, require_memory
 from nmftorch.separators.plan import Plan, cannot_count, plan_named
-from nmftorch.separators.recording import InMemory, Recording, Span, blocks, crossfade, excerpts
+from nmftorch.separators.recording import Recording, Span, blocks, crossfade, excerpts
 
 MOST_SOURCES = 32
 BACKGROUND = "background"
@@ -80,13 +79,12 @@ class Job:
         """Whether nothing but the recording is known."""
         return not (self.models or self.guides)
 
-    def run(self, recording: Recording, stand_in: Separator | None = None) -> Output:
-        """Separate a recording of any length. `stand_ins` gives the second argument."""
+    def run(self, recording: Recording) -> Output:
+        """Separate a recording of any length. Runs that are in `lockstep` share their fits."""
         self._require_fit(recording)
         aligned = self._realigned(recording)
-        method = self.method.using(stand_in) if stand_in else self.method
         with monitor.before(len(self._blocks(recording))), monitor.watching(monitor.Log()) as log:
-            plan = self._plan(aligned or recording, method)
+            plan = self._plan(aligned or recording)
         known = Known.of(self.models, self.guides).names
         names = known + [""] * (plan.sources - len(known))
         names = [name or f"source_{number}" for number, name in enumerate(names, 1)]
@@ -95,32 +93,17 @@ class Job:
             takers = slice(-1 if self.background else 0, None)
             stems = as_recorded(stems, aligned, recording, takers)
         given: Given = "guides" if self.guides else "models" if self.models else "nothing"
-        judge = Judge(recording.rate, plan.sources, given, bool(method.pipeline), bool(log.doubts))
+        is_auto = bool(self.method.pipeline)
+        judge = Judge(recording.rate, plan.sources, given, is_auto, bool(log.doubts))
         return names + [BACKGROUND] * self.background, judge.following(stems)
 
-    @property
-    def takes_batches(self) -> bool:
-        """Whether short clips may be fitted together."""
-        return (self.sources or 0) > 1 and self.method.batched is not None
-
-    def stand_ins(self, recordings: Iterable[InMemory | None]) -> Iterator[Separator | None]:
-        """For each recording, what to pass to `run` so that it is fitted together with others.
-
-        That changes its stems only by rounding. It reads ahead as far as memory allows.
-        """
-        for group in groups_in_memory(recordings, self._bytes_for, self.device):
-            may_batch = self.takes_batches and len(group) > 1
-            found = stand_ins_for(self.method, self._clips(group)) if may_batch else {}
-            yield from map(found.get, range(len(group)))
-
-    def _clips(self, recordings: list[Recording | None]) -> dict[int, Mixture]:
-        """By number, the recordings that are separated whole, as the separator would see them."""
-        pieces = {
-            number: self._cut(recording, spans, self.sources or 0)
-            for number, recording in enumerate(recordings)
-            if recording is not None and len(spans := self._blocks(recording)) == 1
-        }
-        return {number: piece.mixture for number, piece in pieces.items() if not piece.silent}
+    def bytes_for(self, recording: Recording) -> float:
+        """About the most memory that one of a recording's blocks takes."""
+        separator, pipeline = self.method.separator, self.method.pipeline
+        if pipeline and isinstance(separator, BlockSeparator):
+            separator = pipeline.settings  # the hungrier of the two
+        samples = self._blocks(recording)[0][1]
+        return samples * separator._bytes_per_sample(recording.channels, self._room_for)
 
     def _realigned(self, recording: Recording) -> Joined | None:
         """For `auto`, the channels on one clock if they are not. Guides keep the first's timing."""
@@ -142,17 +125,9 @@ class Job:
             )
         seconds = self._blocks(recording)[0][1] / recording.rate
         advice = "lower them" if self._takes_blocks else "auto works block by block"
-        require_memory(name, self._bytes_for(recording), seconds, self.device, advice)
+        require_memory(name, self.bytes_for(recording), seconds, self.device, advice)
         for guide in self.guides:
             guide._require_fit(recording.samples / recording.rate)
-
-    def _bytes_for(self, recording: Recording) -> float:
-        """About the most memory that one of its blocks takes."""
-        separator, pipeline = self.method.separator, self.method.pipeline
-        if pipeline and isinstance(separator, BlockSeparator):
-            separator = pipeline.settings  # the hungrier of the two
-        samples = self._blocks(recording)[0][1]
-        return samples * separator._bytes_per_sample(recording.channels, self._room_for)
 
     @property
     def _room_for(self) -> int:
@@ -172,8 +147,8 @@ class Job:
         return blocks(recording, self._room_for)
 
     @torch.no_grad()
-    def _plan(self, recording: Recording, method: Method) -> Plan:
-        spans = self._blocks(recording)
+    def _plan(self, recording: Recording) -> Plan:
+        method, spans = self.method, self._blocks(recording)
         sampled = spans if len(spans) == 1 else excerpts(recording, self._room_for)
         if method.pipeline and isinstance(recording, Joined):
             sampled = recording.where_all_run(sampled)  # a missing channel would pass for a source

@@ -1,5 +1,6 @@
 """What a method has learned of a recording, and how it will go through it."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,8 @@ from torch import Tensor
 
 from nmftorch import monitor
 from nmftorch.errors import InputError
-from nmftorch.separators.base import BlockSeparator, Mixture, Separator
+from nmftorch.separators.base import Mixture, Separator
+from nmftorch.separators.batches import separated
 from nmftorch.separators.recording import Recording, Span, blocks
 
 
@@ -31,10 +33,9 @@ def plan_named(separator: Separator, name: str, recording: Recording, sample: Mi
     if not sample.sources:
         announce_count(sources)
     if sample.samples == recording.samples:
-        return Plan(sources, [(0, recording.samples)], separator.separate)
-    assert isinstance(separator, BlockSeparator)
-    scene = separator.survey(replace(sample, sources=sources))
-    return Plan(sources, blocks(recording, sources), lambda block: separator.apply(block, scene))
+        return Plan(sources, [(0, recording.samples)], functools.partial(separated, separator))
+    stems = separator._surveyed(replace(sample, sources=sources))
+    return Plan(sources, blocks(recording, sources), stems)
 
 
 def announce_count(sources: int) -> None:

@@ -1,10 +1,15 @@
 """`separate` on a folder fits its short clips together, and each file still stands alone."""
 
+import itertools
+import json
 from pathlib import Path
 
 import pytest
 
 from nmftorch import read_audio, write_audio
+from nmftorch.cli import progress
+from nmftorch.datasets.mixing import pan
+from nmftorch.factorizers import FullRankNMF
 from nmftorch.separators.trained.sparse import SparseNMFSeparator
 from tests.helpers import RATE, models, relative_error, voices
 
@@ -55,3 +60,47 @@ def test_a_clip_whose_stems_exist_is_not_fitted_again(command, fits):
     command("separate", "in/c.wav", *MODELS, "-o", "out")
     assert "--overwrite" in command("separate", "in", *MODELS, "-o", "out")[2]
     assert fits == [(), (2,)]
+
+
+@pytest.mark.slow
+def test_a_folder_says_and_records_of_each_clip_what_it_would_alone(command):
+    Path("in").mkdir()
+    sounds = voices()[:, 4000:]
+    clips = {
+        "a": pan(sounds[:, :8000], [20, 70]).sum(0),
+        "b": sounds[:, :8000].sum(0).expand(2, -1),
+        "c": pan(sounds[:, 8000:16_000], [30, 60]).sum(0),
+        "d": 0 * sounds[:, :8000],
+    }
+    for name, audio in clips.items():
+        write_audio(f"in/{name}.wav", audio, RATE)
+    options = "--sources", "2", "--set", "iterations=3", "--overwrite", "-o", "out"
+
+    def run(*paths):
+        said = [command("separate", path, *options)[1:] for path in paths]
+        records = [json.loads(Path(f"out/{name}/separation.json").read_text()) for name in clips]
+        lines = [
+            [x for x in "".join(text).splitlines() if "--join" not in x]
+            for text in zip(*said, strict=True)
+        ]
+        return lines, [(x["notes"], x["doubts"], x["confidence"]) for x in records]
+
+    together, alone = run("in"), run(*(f"in/{name}.wav" for name in clips))
+    assert together == alone
+    assert [bool(doubts) for _, doubts, _ in together[1]][:3] == [False, True, False]
+
+
+def test_the_bar_follows_the_work_on_clips_that_are_fitted_together(command, monkeypatch):
+    Path("in").mkdir()
+    for n in range(4):
+        write_audio(f"in/{n}.wav", pan(voices()[:, 4000 * n :][:, :8000], [20, 70]).sum(0), RATE)
+    shown, fit, at_fits = [0.0], FullRankNMF.fit, []
+    monkeypatch.setattr(progress.tqdm, "update", lambda _, done: shown.append(done))
+    monkeypatch.setattr(
+        FullRankNMF, "fit", lambda *x, **y: at_fits.append(shown[-1]) or fit(*x, **y)
+    )
+    assert command("separate", "in", "--sources", "2", "--set", "iterations=2")[0] == 0
+    assert len(at_fits) == 6
+    assert all(0.05 < later - earlier < 0.3 for earlier, later in itertools.pairwise(at_fits))
+    assert shown == sorted(shown)
+    assert shown[-1] == 1

@@ -8,8 +8,8 @@ import torch
 
 import nmftorch
 from nmftorch import monitor
-from nmftorch.datasets.mixing import pan
-from nmftorch.separators import batches
+from nmftorch.datasets.mixing import convolve, echoes, pan
+from nmftorch.separators import batches, lockstep
 from nmftorch.separators.blind.mel_nmf import MelNMFSeparator
 from nmftorch.separators.job import Job
 from nmftorch.separators.recording import InMemory
@@ -18,9 +18,7 @@ from tests.emulated_cuda import emulated_cuda
 from tests.helpers import RATE, models, relative_error, small_request, voices
 
 SAMPLES = 6000
-#: The combinations of bases in one clip already make a batch.
-BATCHED = [name for name in METHODS if name != "prior-single"]
-SPATIAL = [name for name in BATCHED if METHODS[name].least_channels > 1]
+SPATIAL = [name for name in METHODS if METHODS[name].least_channels > 1]
 pytestmark = pytest.mark.filterwarnings("ignore::nmftorch.SeparationWarning")
 
 
@@ -32,6 +30,12 @@ def clips(count, samples=SAMPLES, delay=0):
         images[0, 1], images[1, 0] = images[0, 1].roll(delay), images[1, 0].roll(delay)
         mixtures.append(images.sum(0) * 5.0**-n)
     return torch.stack(mixtures)
+
+
+def in_a_room(count, samples=2 * RATE):
+    """Stereo mixtures of different phrases, with echoes."""
+    audio = convolve(voices(2, 6.0), echoes(2, 2, RATE)).sum(0)
+    return torch.stack([audio[:, 5000 * n + 4000 :][:, :samples] * 5.0**-n for n in range(count)])
 
 
 def mono(count, samples=SAMPLES):
@@ -52,13 +56,13 @@ class LargestBatch(monitor.Monitor):
 def assert_batch_equals_loop(audio, **keywords):
     with monitor.watching(LargestBatch()) as largest:
         together = nmftorch.separate(audio, RATE, **keywords).stems
-    assert largest.size >= len(audio)
+    assert largest.size >= len(audio) or keywords.get("method") == "prior-single"  # it has no fit
     for clip, stems in zip(audio, together, strict=True):
         assert relative_error(stems, nmftorch.separate(clip, RATE, **keywords).stems) < 1e-6
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.slow) if x in SPATIAL else x for x in BATCHED]
+    "name", [pytest.param(x, marks=pytest.mark.slow) if x in SPATIAL else x for x in METHODS]
 )
 def test_a_batch_equals_a_loop(name):
     audio = mono(2) if name == "sparse-nmf" else clips(2)  # or auto's spatial stage would follow
@@ -89,7 +93,37 @@ def test_a_batch_of_one_channel_equals_a_loop_with_blind_auto():
     assert_batch_equals_loop(mono(2).double(), sources=2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keywords", [{"sources": 2}, {"sources": 3}, {"sources": 2, "background": True}, {}]
+)
+@pytest.mark.parametrize("scene", [clips, in_a_room])
+def test_a_batch_of_two_channels_equals_a_loop_with_auto(scene, keywords):
+    keywords = keywords | {"iterations": 3} if keywords else {"models": models("auto", rank=4)}
+    assert_batch_equals_loop(scene(2).double(), **keywords)
+
+
+@pytest.mark.slow
+def test_each_clip_of_a_batch_takes_its_own_decisions():
+    panned, room = clips(2, 2 * RATE).double(), in_a_room(2).double()
+    copied = panned[0, :1].expand(2, -1)
+    audio = torch.stack([panned[0], room[0], copied, 0 * copied, room[1], panned[1]])
+    separate = functools.partial(nmftorch.separate, rate=RATE, sources=2, iterations=3)
+    together = separate(audio)
+    for number, alone in enumerate(map(separate, audio)):
+        torch.testing.assert_close(together.stems[number], alone.stems)
+        torch.testing.assert_close(together.confidence[number], alone.confidence)
+        assert all(f"audio[{number}]: {note}" in together.notes for note in alone.notes)
+    assert len({note.split(": ")[1] for note in together.notes}) == 3
+
+
+def test_a_batch_with_a_background_equals_a_loop():
+    known = models("auto", iterations=4, rank=4)[:1]
+    assert_batch_equals_loop(mono(2).double(), models=known, sources=2, background=True)
+
+
 def run_each(audio, method, sources=2, models=(), **settings):
+    """The stems of clips of any lengths, or for each that fails its error."""
     job = Job.check(
         method,
         settings,
@@ -101,13 +135,14 @@ def run_each(audio, method, sources=2, models=(), **settings):
         seed=0,
         device=torch.device("cpu"),
     )
-    recordings = [InMemory(clip, RATE) for clip in audio]
-    pairs = zip(recordings, job.stand_ins(recordings), strict=True)
-    return [functools.partial(job.run, *pair) for pair in pairs]
 
+    def stems(clip):
+        try:
+            return torch.cat(list(job.run(InMemory(clip, RATE))[1]), -1)
+        except RuntimeError as error:
+            return error
 
-def stems_of(run):
-    return torch.cat(list(run()[1]), -1)
+    return lockstep.run([functools.partial(stems, clip) for clip in audio])
 
 
 @pytest.mark.parametrize(
@@ -118,7 +153,7 @@ def test_padding_changes_nothing(name, sources):
     keywords = request(name, iterations=30) | {"sources": sources}
     audio = [x[:, :n] for x, n in zip(mono(3).double(), (5301, 6000, 4864), strict=True)]
     with monitor.watching(LargestBatch()) as largest:
-        together = [stems_of(run) for run in run_each(audio, **keywords)]
+        together = run_each(audio, **keywords)
     assert largest.size == 3
     for clip, stems in zip(audio, together, strict=True):
         assert relative_error(stems, nmftorch.separate(clip, RATE, **keywords).stems) < 1e-6
@@ -130,8 +165,8 @@ def test_unlike_clips_are_sorted_into_batches_and_come_back_in_order():
     copied = panned[0, :1].expand(2, -1)
     audio = [panned[0], delayed[0], 0 * copied, copied, delayed[1], panned[1], panned[1, :, :5000]]
     keywords = request("binary-mask")
-    for clip, run in zip(audio, run_each(audio, **keywords), strict=True):
-        torch.testing.assert_close(stems_of(run), nmftorch.separate(clip, RATE, **keywords).stems)
+    for clip, stems in zip(audio, run_each(audio, **keywords), strict=True):
+        torch.testing.assert_close(stems, nmftorch.separate(clip, RATE, **keywords).stems)
 
 
 def test_a_clip_that_breaks_its_batch_fails_alone():
@@ -144,11 +179,10 @@ def test_a_clip_that_breaks_its_batch_fails_alone():
     audio, method = mono(3) + 1e-4, Fussy(iterations=4)
     audio[1, :, 0] = 0
     first, second, third = run_each(audio, method)
-    with pytest.raises(RuntimeError, match="out of memory"):
-        stems_of(second)
-    for clip, run in (audio[0], first), (audio[2], third):
+    assert str(second) == "out of memory"
+    for clip, stems in (audio[0], first), (audio[2], third):
         alone = nmftorch.separate(clip, RATE, sources=2, method=method).stems
-        assert torch.equal(stems_of(run), alone)
+        assert torch.equal(stems, alone)
 
 
 def test_a_batch_takes_only_its_share_of_the_memory(monkeypatch):
@@ -182,7 +216,16 @@ def test_eight_clips_take_at_most_twice_the_launches_of_one_with_models_and_auto
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BATCHED)
+@pytest.mark.parametrize(
+    ("scene", "count"), [(clips, 2), (in_a_room, 2), (mono, 1), (in_a_room, 0)]
+)
+def test_eight_clips_take_at_most_twice_the_launches_of_one_in_every_stage_of_auto(scene, count):
+    audio, keywords = scene(8), {"models": models("auto", rank=4)[:count], "sources": 2}
+    assert launches(audio, **keywords) <= 2 * launches(audio[:1], **keywords)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
 def test_eight_clips_take_at_most_twice_the_launches_of_one(name):
     """More iterations, as by default, only spread each clip's own launches further."""
     keywords = request(name, iterations=20 if name in SPATIAL else 50)

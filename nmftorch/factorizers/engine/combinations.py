@@ -17,12 +17,20 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 def best_combination(V: Tensor, bases: list[Tensor], iterations: int) -> Tensor:
-    """Each source's part, (sources, freq, time), of the combination nearest to V under KL."""
+    """Each source's part, (..., sources, freq, time), of the combination nearest to V under KL."""
+    scale, (freq, time) = level(V, 2), V.shape[-2:]
+    frames = (V / scale).movedim(-2, 0).flatten(1)  # each is fitted by itself
+    # On a CPU, the combinations in hand must fit its cache. Elsewhere a batch shares each launch.
+    at_once = _NUMBERS_AT_ONCE // (V.numel() if V.is_cpu else freq * time)
+    parts = _best_parts(frames, bases, iterations, at_once).unflatten(2, (*V.shape[:-2], time))
+    return parts.movedim((0, 1), (-3, -2)) * scale.unsqueeze(-3)
+
+
+def _best_parts(V: Tensor, bases: list[Tensor], iterations: int, at_once: int) -> Tensor:
     counts = [W.shape[-1] for W in bases]
     if math.prod(counts) > _MOST_COMBINATIONS:
         raise InputError(f"{math.prod(counts)} combinations of bases are too many to try")
-    scale, sources = level(V, 2), len(bases)
-    V, block = V / scale, min(max(_NUMBERS_AT_ONCE // V.numel(), 1), math.prod(counts))
+    sources, block = len(bases), min(max(at_once, 1), math.prod(counts))
     sums = beta_sums(V.expand(block, -1, -1), 1)
     best, least = V.new_zeros(sources, *V.shape), torch.full_like(V[0], torch.inf)
     for start in range(0, math.prod(counts), block):
@@ -38,4 +46,4 @@ def best_combination(V: Tensor, bases: list[Tensor], iterations: int) -> Tensor:
         gains = H[:, :-1].take_along_dim(winner[None, None], 0)[0]
         parts = W[winner, :, :-1].permute(2, 1, 0) * gains[:, None]
         best, least = parts.where(cost < least, best), cost.minimum(least)
-    return best * scale
+    return best

@@ -11,7 +11,7 @@ from nmftorch.separators.auto.channels import Channels, Prepared
 from nmftorch.separators.auto.dry import dried
 from nmftorch.separators.auto.evidence.edges import with_true_edges
 from nmftorch.separators.auto.evidence.forecasts import ByMovement, from_forecasts
-from nmftorch.separators.auto.evidence.known import Known, above_noise, combined, surveyed
+from nmftorch.separators.auto.evidence.known import Known, above_noise, combined
 from nmftorch.separators.auto.evidence.noise.one_model import OneModel
 from nmftorch.separators.auto.evidence.noise.sample import NoiseSample
 from nmftorch.separators.auto.evidence.noise.speech import SpeechInNoise
@@ -24,6 +24,7 @@ from nmftorch.separators.auto.evidence.witnesses import with_lips
 from nmftorch.separators.auto.naming import named_by_lips
 from nmftorch.separators.auto.scenes import Scene, Survey
 from nmftorch.separators.base import Mixture, Separator
+from nmftorch.separators.batches import surveyed
 from nmftorch.separators.blind.mel_nmf import MelNMFSeparator
 from nmftorch.separators.blind.spatial import NO_CUE
 from nmftorch.separators.confidence.turns import doubt_if_alike
@@ -46,8 +47,6 @@ class Pipeline:
     noise: NoiseSample | None = None
     #: Whether the first stem is to be the speech, even if the only model is of the noise.
     speech_first: bool = False
-    #: What separates one channel of which nothing is known, if not the usual `mel-nmf`.
-    by_timbre: Separator | None = None
 
     def plan(self, recording: Recording, sample: Mixture) -> Plan:
         """The `sample` stands for the recording; its `sources` is zero if they are unknown."""
@@ -174,7 +173,7 @@ class Pipeline:
         if recorded_channels > 1:
             monitor.doubt(NO_CUE)
         monitor.current().decided("chose mel-nmf, since one channel leaves only timbre to go by")
-        return surveyed(self.by_timbre or MelNMFSeparator(solver=self.settings.solver), sample)
+        return surveyed(MelNMFSeparator(solver=self.settings.solver), sample)
 
 
 def _whole(mixture: Mixture) -> Tensor:

@@ -13,7 +13,7 @@ from nmftorch.errors import InputError, SeparationWarning
 from nmftorch.factorizers.multichannel.cacgmm import CACGMM
 from nmftorch.factorizers.nonnegative.nmf import NMF
 from nmftorch.floors import nonzero
-from nmftorch.separators import settings
+from nmftorch.separators import lockstep, settings
 from nmftorch.separators.base import Mixture, Separator
 from nmftorch.signal.masks import power, share_remainder
 from nmftorch.signal.stft import Stft
@@ -115,6 +115,21 @@ def count_panned(mixture: Mixture) -> int | None:
     return count if count >= 2 else None
 
 
+@lockstep.shared
+def clustered(
+    X: Tensor,
+    sources: int,
+    iterations: int,
+    *,
+    reach: int = 0,
+    fix_R: bool = False,
+    **start: Tensor | None,
+) -> Tensor:
+    """The posteriors of a `CACGMM`, from a `start` as its `fit` takes one."""
+    return CACGMM(sources, reach=reach, fix_R=fix_R, max_iter=iterations).fit(X, **start).posteriors
+
+
+@lockstep.shared
 def aligned_posteriors(X: Tensor, stft: Stft, sources: int, seed: int) -> Tensor:
     """(..., sources, freq, time): clusters of direction in each band, ordered by when they sound.
 
@@ -127,8 +142,8 @@ def aligned_posteriors(X: Tensor, stft: Stft, sources: int, seed: int) -> Tensor
     covariances = spatial_covariances(compressed, posteriors.square())
     order = alignment.k_means_order(posteriors)
     order = alignment.refined_order(posteriors, covariances, order, bins_in(ALIGNMENT_HZ, stft))
-    shared = CACGMM(sources, reach=bins_in(SHARING_HZ, stft), max_iter=10)
-    return shared.fit(white, posteriors=alignment.reordered(posteriors, order)).posteriors
+    aligned = alignment.reordered(posteriors, order)
+    return clustered(white, sources, 10, reach=bins_in(SHARING_HZ, stft), posteriors=aligned)
 
 
 def strongest_axes(X: Tensor, count: int) -> Tensor:
@@ -157,6 +172,7 @@ def unit_covariances(R: Tensor) -> Tensor:
     return R * (R.shape[-1] / nonzero(trace(R)))
 
 
+@lockstep.shared
 def power_factors(
     powers: Tensor, rank: int, seed: int, beta: float | str = "kl", iterations: int = 20
 ) -> dict[str, Tensor]:

@@ -1,6 +1,5 @@
 """Separation with trained priors on the bases, on 80 mel bands."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -185,10 +184,6 @@ class PriorSingleSeparator(GaussianPrior):
     iterations: int = settings.setting(
         10, "for the gains of each combination", 1, 10_000, stage="separation"
     )
-
-    def _batch_key(self, mixture: Mixture) -> Hashable | None:
-        """The combinations of one recording already fill a batch."""
-        return None
 
     def _strengths(self, V: Tensor, heard: Tensor, mixture: Mixture) -> Tensor:
         bases = [means.exp().T * heard for means in self.stored_tensors(mixture, "means")]

@@ -5,14 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from nmftorch.factorizers.multichannel.cacgmm import CACGMM
 from nmftorch.floors import nonzero, unit
+from nmftorch.separators import lockstep
 from nmftorch.separators.auto.fit.spectrogram import Spectrogram
 from nmftorch.separators.base import Mixture
 from nmftorch.separators.blind.spatial import (
     HINT_DOUBT,
     aligned_posteriors,
     bins_in,
+    clustered,
     unit_covariances,
 )
 from nmftorch.signal.masks import apply_masks, magnitude, power
@@ -46,7 +47,6 @@ def in_room(mixture: Mixture, directions: Tensor | None) -> tuple[Tensor, float]
     or by its `directions` if the microphones are at one point.
     """
     sustained = min(max((persistence(mixture) - _SPEECH) / (_MUSIC - _SPEECH), 0), 1)
-    delays = None
     if sustained and directions is None:
         delays = find_delays(mixture.audio[:2], mixture.rate, mixture.sources)
     total = mixture.audio.new_zeros(mixture.sources, *mixture.audio.shape)
@@ -63,13 +63,14 @@ def in_room(mixture: Mixture, directions: Tensor | None) -> tuple[Tensor, float]
             )
             add(spectrogram, posteriors, 1 - sustained)
         if sustained:
-            clusters = CACGMM(mixture.sources, max_iter=8)
-            if delays is not None:
-                hertz = spectrogram.stft.frequencies(spectrogram.X)[: spectrogram.X.shape[1]]
-                clusters.fit(spectrogram.X[:2], R=delay_covariances(delays, hertz, _DIFFUSE))
-            elif directions is not None:
-                clusters.fit(spectrogram.X, R=direction_covariances(directions, _DIFFUSE / 10))
-            add(spectrogram, clusters.posteriors, sustained)
+            X = spectrogram.X
+            if directions is None:
+                hertz = spectrogram.stft.frequencies(X)[: X.shape[1]]
+                X, R = X[:2], delay_covariances(delays, hertz, _DIFFUSE)
+            else:
+                R = direction_covariances(directions, _DIFFUSE / 10)
+            add(spectrogram, clustered(X, mixture.sources, 8, R=R), sustained)
+        lockstep.catch_up()
     return total, sustained
 
 
@@ -89,10 +90,9 @@ def from_hint(mixture: Mixture, hint: Tensor) -> Tensor | None:
     first, second = (torch.view_as_real(R - R.mean(0)) for R in covariances)
     if (first * second).sum() <= _APART * first.norm() * second.norm():
         return None
-    clusters = CACGMM(mixture.sources, max_iter=15)
-    clusters.fit(white, posteriors=masks, prior=masks + HINT_DOUBT)
+    posteriors = clustered(white, mixture.sources, 15, posteriors=masks, prior=masks + HINT_DOUBT)
     hinted, blind = (
-        spectrogram.stems(apply_masks(clusters.posteriors, spectrogram.X)),
+        spectrogram.stems(apply_masks(posteriors, spectrogram.X)),
         in_room(mixture, None)[0],
     )
     return (hinted + blind[matching(hinted, blind)]) / 2

@@ -9,7 +9,7 @@ from torch import Tensor
 from nmftorch.guides.forecast import is_gate
 from nmftorch.guides.guide import Guide
 from nmftorch.separators.auto.base import Stems
-from nmftorch.separators.base import BlockSeparator, Mixture, Separator, SourceModel
+from nmftorch.separators.base import Mixture, SourceModel
 from nmftorch.separators.dictionary import masked_stems
 from nmftorch.signal.masks import magnitude, ratio_masks
 from nmftorch.signal.stft import Stft
@@ -56,14 +56,6 @@ def remembering(stems_of: Stems, sample: Mixture, stems: Tensor) -> Stems:
         return stems.clone() if is_sample else stems_of(mixture)
 
     return remembered
-
-
-def surveyed(separator: Separator, sample: Mixture) -> Stems:
-    """A named method's stems, with whatever it learns of a recording learned from the sample."""
-    if not isinstance(separator, BlockSeparator):
-        return lambda mixture: separator.separate(replace(mixture, sources=sample.sources))
-    scene = separator.survey(sample)
-    return lambda mixture: separator.apply(replace(mixture, sources=sample.sources), scene)
 
 
 def combined(by_models: Tensor, by_guides: Tensor, mixture: Mixture) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from nmftorch.factorizers import FastMNMF, FullRankNMF
 from nmftorch.floors import nonzero
+from nmftorch.separators import lockstep
 from nmftorch.separators.auto.base import Effort
 from nmftorch.separators.auto.fit.spectrogram import Spectrogram
 from nmftorch.separators.blind.spatial import power_factors, unit_covariances
@@ -80,18 +81,33 @@ def full_rank(
     spectrogram: Spectrogram, start: Start, effort: Effort, *, fix_R: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The stems by full-rank NMF, and the spatial covariances that it ends with."""
-    sources, rank, _ = start.H.shape
-    model = FullRankNMF(sources, rank, fix_R=fix_R, **effort.options)
-    model.fit(spectrogram.X, W=start.W, H=start.H, R=start.R)
-    return spectrogram.stems(model.images(spectrogram.X)), unit_covariances(model.R)
+    images, R = _full_rank(spectrogram.X, start.W, start.H, start.R, effort, fix_R)
+    return spectrogram.stems(images), unit_covariances(R)
 
 
 def demixed(
     kind: type[FastMNMF], spectrogram: Spectrogram, start: Start, effort: Effort
 ) -> tuple[Tensor, Tensor]:
     """Like `full_rank`, by a model that starts by inverting the sources' steering vectors."""
-    sources, rank, _ = start.H.shape
-    A = principal(start.R).permute(1, 2, 0)
+    images, R = _demixed(kind, spectrogram.X, start.W, start.H, start.R, effort)
+    return spectrogram.stems(images), unit_covariances(R)
+
+
+@lockstep.shared
+def _full_rank(
+    X: Tensor, W: Tensor, H: Tensor, R: Tensor, effort: Effort, fix_R: bool
+) -> tuple[Tensor, Tensor]:
+    sources, rank = H.shape[-3:-1]
+    model = FullRankNMF(sources, rank, fix_R=fix_R, **effort.options).fit(X, W=W, H=H, R=R)
+    return model.images(X), model.R
+
+
+@lockstep.shared
+def _demixed(
+    kind: type[FastMNMF], X: Tensor, W: Tensor, H: Tensor, R: Tensor, effort: Effort
+) -> tuple[Tensor, Tensor]:
+    sources, rank = H.shape[-3:-1]
+    A = principal(R).movedim(-3, -1)
     Q = torch.linalg.solve_ex(A.mH @ A + 1e-4 * identity(A), A.mH).result + 1e-3 * identity(A)
-    model = kind(sources, rank, **effort.options).fit(spectrogram.X, W=start.W, H=start.H, Q=Q)
-    return spectrogram.stems(model.images(spectrogram.X)), unit_covariances(model.covariances())
+    model = kind(sources, rank, **effort.options).fit(X, W=W, H=H, Q=Q)
+    return model.images(X), model.covariances()

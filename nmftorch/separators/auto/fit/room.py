@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from nmftorch.arrays import own_values
-from nmftorch.factorizers import CACGMM, ILRMA, FastMNMF
+from nmftorch.factorizers import ILRMA, FastMNMF
 from nmftorch.monitor import in_parts
 from nmftorch.separators.auto.base import Effort, Stems
 from nmftorch.separators.auto.fit.ensemble import Member, covariances_under, demixed, full_rank
 from nmftorch.separators.auto.fit.spectrogram import Spectrogram
 from nmftorch.separators.base import Mixture
-from nmftorch.separators.blind.spatial import HINT_DOUBT, SHARING_HZ, bins_in
+from nmftorch.separators.blind.spatial import HINT_DOUBT, SHARING_HZ, bins_in, clustered
 from nmftorch.signal.masks import power
 from nmftorch.spatial.covariances import identity
 
@@ -78,10 +78,8 @@ class Room:
         spectrogram = spectrogram.whitened(model.whitening)
         X, R = spectrogram.X, model.R[: mixture.sources]
         prior = None if rough is None else spectrogram.masks(rough) + HINT_DOUBT
-        clusters = CACGMM(
-            len(R), reach=bins_in(SHARING_HZ, spectrogram.stft), fix_R=True, max_iter=4
-        )
-        posteriors = clusters.fit(X, R=R + _DRIFT * identity(R), prior=prior).posteriors
+        reach, drifting = bins_in(SHARING_HZ, spectrogram.stft), R + _DRIFT * identity(R)
+        posteriors = clustered(X, len(R), 4, reach=reach, fix_R=True, R=drifting, prior=prior)
         start = model.member.start(spectrogram, posteriors * power(X).mean(0), R, seed)
         start = start.with_noise(X, model.R[-1:]) if self.background else start
         return full_rank(spectrogram, start, self.effort, fix_R=True)[0]

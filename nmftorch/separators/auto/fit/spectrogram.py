@@ -12,6 +12,8 @@ from nmftorch.signal.stft import Stft
 from nmftorch.spatial.covariances import filtered, whitening
 
 _EMPTY = 1e-7  # the share of the energy above which the spectrum counts as empty
+#: It is taken to end at one of so many steps, so that like clips have one shape and fit in a batch.
+_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,10 @@ class Spectrogram:
         stft = Stft.lasting(window, mixture.rate, hops, "sine" if hops == 2 else "hann")
         X = stft(mixture.audio)
         if bins is None:
-            above = power(X).sum((0, 2)).double().flip(0).cumsum(0).flip(0)
-            bins = max(
-                int(((above > _EMPTY * above[0]) & (stft.frequencies(X) <= top_hz)).sum()), 2
+            below_top = (
+                int((stft.frequencies(X) <= top_hz).sum()) if top_hz < math.inf else stft.bins
             )
+            bins = max(min(_occupied_bins(X), below_top), 2)
         return cls(stft, X[:, :bins].contiguous(), X[:, bins:].clone(), mixture.samples)
 
     def whitened(self, transform: Tensor | None = None) -> "Spectrogram":
@@ -71,3 +73,9 @@ class Spectrogram:
             image = image if undo is None else filtered(undo, image)
             stem[:] = self.stft.inverse(torch.cat([image, share * self.above], 1), self.samples)
         return stems
+
+
+def _occupied_bins(X: Tensor) -> int:
+    above = power(X).sum((0, 2)).double().flip(0).cumsum(0).flip(0)
+    steps = math.ceil(_STEPS * int((above > _EMPTY * above[0]).sum()) / len(above))
+    return math.ceil(steps * len(above) / _STEPS)

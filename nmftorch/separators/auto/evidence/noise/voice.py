@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from nmftorch.arrays import batched
 from nmftorch.floors import factor_floor
+from nmftorch.separators import lockstep
 from nmftorch.separators.auto.evidence.noise.averages import fading_mean, with_neighbours
 from nmftorch.signal.stft import Stft
 
@@ -29,8 +31,9 @@ LOWEST_PITCH_HZ = 70
 _MEAN_MAGNITUDE = math.sqrt(math.pi) / 2
 
 
+@lockstep.shared
 def a_priori_snr(heard: Tensor, noise: Tensor, stft: Stft, seed: int) -> Tensor:
-    """From the powers of the mixture and of the noise, all (freq, time)."""
+    """From the powers of the mixture and of the noise, all (..., freq, time)."""
     by_neighbours = decision_directed(heard / noise, stft.frame_rate)
     pitched = (stft.frequencies(heard) > LOWEST_PITCH_HZ)[:, None]
     by_bases = _factorized(heard, noise, wiener(by_neighbours) * pitched, stft, seed)
@@ -57,27 +60,32 @@ def _factorized(heard: Tensor, noise: Tensor, gains: Tensor, stft: Stft, seed: i
 
     The voice is thus learned where it stands clear of the noise, and recognised where it does not.
     """
-    N = _MEAN_MAGNITUDE * noise.sqrt()
-    half_whitening = N.mean(1, keepdim=True).rsqrt()  # gives the quiet bands more of a say
+    N = _MEAN_MAGNITUDE * batched(noise, 2).sqrt()
+    half_whitening = N.mean(-1, keepdim=True).rsqrt()  # gives the quiet bands more of a say
     V, N = heard.sqrt() * half_whitening, N * half_whitening
     tiny, low = factor_floor(V.dtype), int((stft.frequencies(V) <= _TOP_HZ).sum())
-    filtered, rank = V * gains + tiny, math.ceil(_RANK * math.sqrt(V.shape[1] / stft.frame_rate))
-    W, H = _start(filtered[:low], rank, seed)
+    filtered, rank = V * gains + tiny, math.ceil(_RANK * math.sqrt(V.shape[-1] / stft.frame_rate))
+
+    def ratios(bins: slice, W: Tensor, H: Tensor) -> Tensor:
+        return V[:, bins] / torch.baddbmm(N[:, bins], W, H)
+
+    W, H = _start(filtered[:, :low], rank, seed)
     for _ in range(_ITERATIONS):
-        H = H * (W.T @ (V[:low] / torch.addmm(N[:low], W, H))) + tiny
-        W = W * ((V[:low] / torch.addmm(N[:low], W, H)) @ H.T) + tiny
-        W = W / W.sum(0) + tiny
-    above = filtered[low:] @ H.T / (H @ H.sum(0))
+        H = H * (W.mT @ ratios(slice(low), W, H)) + tiny
+        W = W * (ratios(slice(low), W, H) @ H.mT) + tiny
+        W = W / W.sum(1, keepdim=True) + tiny
+    above = filtered[:, low:] @ H.mT / (H.sum(1, keepdim=True) @ H.mT)
     for _ in range(_ITERATIONS_ABOVE):
-        above = above * ((V[low:] / torch.addmm(N[low:], above, H)) @ H.T) / H.sum(1) + tiny
-    return (torch.cat([W, above]) @ H / N).square()
+        above = above * (ratios(slice(low, None), above, H) @ H.mT) / H.sum(2)[:, None] + tiny
+    return (torch.cat([W, above], 1) @ H / N).square().reshape(heard.shape)
 
 
 def _start(filtered: Tensor, rank: int, seed: int) -> tuple[Tensor, Tensor]:
     """Bases that sum to one, drawn from the frames by their loudness, and even activations."""
-    generator, loudness = torch.Generator().manual_seed(seed), filtered.sum(0)
+    generator, loudness = torch.Generator().manual_seed(seed), filtered.sum(1, keepdim=True)
     evenly = (torch.arange(rank) + torch.rand(1, generator=generator)).to(loudness) / rank
-    frames = torch.searchsorted(loudness.cumsum(0), evenly * loudness.sum())
-    W = filtered[:, frames.clamp_max(len(loudness) - 1)]
-    W = W + _JITTER * W.mean(0) * torch.rand(W.shape, generator=generator).to(W)
-    return W / W.sum(0), loudness.expand(rank, -1) / rank
+    frames = torch.searchsorted(loudness.cumsum(2), evenly * loudness.sum(2, keepdim=True))
+    W = filtered.take_along_dim(frames.clamp_max(filtered.shape[2] - 1), 2)
+    jitter = _JITTER * torch.rand(W.shape[1:], generator=generator).to(W)
+    W = W + W.mean(1, keepdim=True) * jitter
+    return W / W.sum(1, keepdim=True), loudness.expand(-1, rank, -1) / rank
