@@ -30,6 +30,9 @@ class Monitor:
     def doubted(self, doubt: str) -> None:
         """There is reason to distrust the result."""
 
+    def distrusted(self) -> None:
+        """The last doubt is so grave that no stem deserves much confidence."""
+
     def judged(self, confidence: list[float]) -> None:
         """The stems are finished, and each has this confidence."""
 
@@ -40,6 +43,7 @@ class Log(Monitor):
     def __init__(self) -> None:
         self.decisions: list[str] = []
         self.doubts: list[str] = []
+        self.is_distrusted = False
         self.confidence: list[float] = []
         self.last_costs: Tensor | None = None
         self._outer = current()
@@ -62,6 +66,10 @@ class Log(Monitor):
         self.doubts.append(doubt)
         self._outer.doubted(doubt)
 
+    def distrusted(self) -> None:
+        self.is_distrusted = True
+        self._outer.distrusted()
+
     def judged(self, confidence: list[float]) -> None:
         self.confidence = confidence
         self._outer.judged(confidence)
@@ -77,9 +85,11 @@ def current() -> Monitor:
     return _current.get() or Monitor()
 
 
-def doubt(cause: str) -> None:
-    """Warn that the result is not to be trusted, which also lowers its confidence."""
+def doubt(cause: str, *, lowers_confidence: bool = True) -> None:
+    """Warn that the result is not to be trusted, and record why."""
     current().doubted(cause)
+    if lowers_confidence:
+        current().distrusted()
     warnings.warn(cause, DoubtWarning, stacklevel=2)
 
 

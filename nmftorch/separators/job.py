@@ -94,7 +94,7 @@ class Job:
             stems = as_recorded(stems, aligned, recording, takers)
         given: Given = "guides" if self.guides else "models" if self.models else "nothing"
         is_auto = bool(self.method.pipeline)
-        judge = Judge(recording.rate, plan.sources, given, is_auto, bool(log.doubts))
+        judge = Judge(recording.rate, plan.sources, given, is_auto, log.is_distrusted)
         return names + [BACKGROUND] * self.background, judge.following(stems)
 
     def bytes_for(self, recording: Recording) -> float:

@@ -1,7 +1,6 @@
 """Finding out what kind of scene a recording is, and which fit therefore suits it."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from nmftorch import monitor
 from nmftorch.arrays import own_values
-from nmftorch.errors import SeparationWarning
 from nmftorch.floors import nonzero
 from nmftorch.separators.auto.bandwidth import WHOLE_BAND, Bandwidth
 from nmftorch.separators.auto.base import Auto, Effort, Stems
@@ -245,7 +243,7 @@ def _announced(count: int) -> int:
 
 
 def _warn(doubt: str) -> None:
-    warnings.warn(doubt, SeparationWarning, stacklevel=3)
+    monitor.doubt(doubt, lowers_confidence=False)  # the stems themselves may still be good
 
 
 def _decided(decision: str) -> None:

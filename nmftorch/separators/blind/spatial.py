@@ -1,6 +1,5 @@
 """What the methods for several channels share."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,8 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from nmftorch import monitor
 from nmftorch.arrays import batched
-from nmftorch.errors import InputError, SeparationWarning
+from nmftorch.errors import InputError
 from nmftorch.factorizers.multichannel.cacgmm import CACGMM
 from nmftorch.factorizers.nonnegative.nmf import NMF
 from nmftorch.floors import nonzero
@@ -50,7 +50,7 @@ class Spatial(Separator):
     def separate(self, mixture: Mixture) -> Tensor:
         require_few_channels(mixture)
         if is_one_sound(_first(mixture), mixture.rate):
-            warnings.warn(NO_CUE, SeparationWarning, stacklevel=2)
+            monitor.doubt(NO_CUE, lowers_confidence=False)  # the stems will show it
         stft = Stft.lasting(self.window_seconds(), mixture.rate, *self.taper)
         X = stft(mixture.audio)
         return stft.inverse(share_remainder(self.images(X, stft, mixture), X), mixture.samples)

@@ -1,6 +1,5 @@
 """Rough stems from guides that move with the sound: lips, bows and levels."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,6 @@ import torch
 from torch import Tensor
 
 from nmftorch import monitor
-from nmftorch.errors import SeparationWarning
 from nmftorch.factorizers.engine.shared_nmf import SharedNMF
 from nmftorch.factorizers.nonnegative.nmf import NMF
 from nmftorch.floors import level, nonzero
@@ -69,12 +67,11 @@ def _synchronies(sample: Mixture, heard: Heard, max_lag: float) -> list[Synchron
     for number, (guide, synchrony) in enumerate(zip(sample.guides, found, strict=True), 1):
         if synchrony.trust < _DOUBTFUL:
             title = f"the guide {guide.name!r}" if guide.name else f"guide {number}"
-            warnings.warn(
+            monitor.doubt(
                 f"{title}, taken as {guide.kind}, does not follow the sound at any lag up to "
                 f"{max_lag:g} s; check that it is of this recording and "
                 "that its source is heard, and check its kind, frame rate and offset",
-                SeparationWarning,
-                stacklevel=2,
+                lowers_confidence=False,
             )
     return found
 
