@@ -76,22 +76,12 @@ def surveyed(separator: Separator, sample: Mixture) -> Callable[[Mixture], Tenso
 
 
 def _with_others(separator: Separator, sample: Mixture, clip: Mixture) -> Tensor | None:
-    """The clip's stems from a batch, or None if it has to go alone.
-
-    All the clips in a lockstep come from one job, and so have the same seed, models and guides.
-    """
+    """The clip's stems from a batch, or None if it has to go alone."""
     if not lockstep.is_in_company() or (kind := separator._batch_key(sample)) is None:
         return None
+    request = repr(separator), sample.sources, sample.seed, *map(id, sample.models + sample.guides)
     spans = () if separator._ignores_padding else sample._spans
-    key = (
-        repr(separator),
-        kind,
-        sample.rate,
-        sample.channels,
-        sample.sources,
-        sample.audio.dtype,
-        spans,
-    )
+    key = kind, request, sample.rate, sample.channels, sample.audio.dtype, spans
     return lockstep.together(functools.partial(_in_batches, separator), key, (sample, clip))
 
 

@@ -185,6 +185,19 @@ def test_a_clip_that_breaks_its_batch_fails_alone():
         assert torch.equal(stems, alone)
 
 
+def test_a_separator_may_itself_separate_each_clip_in_its_own_way():
+    class ByPolarity(nmftorch.Separator):
+        def separate(self, mixture):
+            known = both if mixture.audio[0, 0] > 0 else both[::-1]
+            return nmftorch.separate(mixture.audio, RATE, models=known).stems
+
+    both, clip = models("auto", iterations=4, rank=4), mono(1)[0].double()
+    audio = torch.stack([clip, -clip, clip])
+    stems = nmftorch.separate(audio, RATE, sources=2, method=ByPolarity()).stems
+    torch.testing.assert_close(stems[1], -stems[0].flip(0))
+    torch.testing.assert_close(stems[2], stems[0])
+
+
 def test_a_batch_takes_only_its_share_of_the_memory(monkeypatch):
     for_one = SAMPLES * MelNMFSeparator()._bytes_per_sample(1, 2)
     monkeypatch.setattr(batches, "free_memory", lambda device: 10 * for_one)

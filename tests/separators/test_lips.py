@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import nmftorch
-from nmftorch import Guide, SeparationWarning, metrics
+from nmftorch import Guide, SeparationWarning, metrics, monitor
 from nmftorch.datasets import synthesis
 from nmftorch.datasets.mixing import convolve, echoes
 from nmftorch.guides.forecast import Forecast
@@ -79,7 +79,9 @@ def test_lips_that_say_nothing_leave_about_half_the_mixture(make):
 def test_a_table_of_beats_taken_for_lips_is_named_in_a_warning():
     truth, lips = talkers()
     beats = Guide(1 + torch.arange(8) / 4, 1.3, name="beats")
-    _, doubts = separated(truth.sum(0), [lips[0], beats])
+    with monitor.watching(monitor.Log()) as log:
+        _, doubts = separated(truth.sum(0), [lips[0], beats])
+    assert doubts[0] in log.doubts and not log.is_distrusted
     assert len(doubts) == 1 and "the guide 'beats', taken as lips" in doubts[0]
 
 
