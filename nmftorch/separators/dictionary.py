@@ -9,6 +9,7 @@ from torch.nn.functional import one_hot
 from nmftorch.factorizers.nonnegative.nmf import NMF
 from nmftorch.floors import nonzero
 from nmftorch.separators.base import Mixture
+from nmftorch.separators.settings import nmf_solver
 from nmftorch.signal.masks import apply_masks
 from nmftorch.signal.mel import mel_filters
 from nmftorch.signal.stft import Stft
@@ -39,7 +40,7 @@ def group_by_timbre(W: Tensor, frequencies: Tensor, groups: int, seed: int) -> T
     """The group of each basis, from a second NMF of their log mel spectra (Spiertz and Gnann)."""
     mel = mel_filters(frequencies, _TIMBRE_BANDS) @ W.square()
     timbre = torch.log1p(_TIMBRE_RANGE * mel / nonzero(mel.amax((-2, -1), keepdim=True)))
-    fit = NMF(groups, "kl", seed=seed).fit(timbre)
+    fit = NMF(groups, "kl", seed=seed, solver=nmf_solver()).fit(timbre)
     weights = fit.H * fit.W.sum(-2).unsqueeze(-1)
     shares = weights / nonzero(weights.sum(-2, keepdim=True))
     owners = shares.argmax(-2)

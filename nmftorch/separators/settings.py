@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from nmftorch.errors import InputError, require_choice, require_count, require_number
 from nmftorch.factorizers.engine.base import SOLVERS
+from nmftorch.factorizers.engine.objective import beta_value
 
 #: When a trained method's setting takes effect. One of "training" cannot change afterwards, and
 #: one of "separation" leaves the model as it is.
@@ -59,6 +60,15 @@ def exponent(value: float) -> Any:
 def solver() -> Any:
     """The usual setting for how a model is fitted."""
     return setting("auto", "the model's own updates, or gradient descent", among=SOLVERS)
+
+
+def nmf_solver(solver: str = "auto", beta: float | str = "kl") -> str:
+    """The solver of an `NMF` that learns both factors, for a method with this setting.
+
+    It takes none of the default solver's shortcuts. They would save a separation little time, and
+    move some of its results to other local minima, differently on different processors.
+    """
+    return "extrapolated" if solver == "auto" and beta_value(beta) != 2 else solver
 
 
 def mixing() -> Any:

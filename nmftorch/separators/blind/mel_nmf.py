@@ -43,5 +43,5 @@ class MelNMFSeparator(BlockSeparator[Dictionary]):
         return ()
 
     def _nmf(self, mixture: Mixture) -> NMF:
-        rank = self.rank * mixture.sources
-        return NMF(rank, "kl", max_iter=self.iterations, seed=mixture.seed, solver=self.solver)
+        rank, solver = self.rank * mixture.sources, settings.nmf_solver(self.solver)
+        return NMF(rank, "kl", max_iter=self.iterations, seed=mixture.seed, solver=solver)

@@ -180,6 +180,8 @@ def power_factors(
 
     Each source gets a little of the others' power, so that its zeros are not final.
     """
-    nmf = NMF(rank, beta, max_iter=iterations, tol=0, seed=seed)
+    nmf = NMF(
+        rank, beta, max_iter=iterations, tol=0, seed=seed, solver=settings.nmf_solver(beta=beta)
+    )
     nmf.fit(powers + 1e-3 * powers.mean(-3, keepdim=True))
     return {"W": nmf.W, "H": nmf.H}

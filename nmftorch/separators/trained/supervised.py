@@ -76,5 +76,5 @@ class SupervisedNMFSeparator(Trained, BlockSeparator[Dictionary]):
             l1=self.sparsity,
             max_iter=self.iterations,
             seed=seed,
-            solver=self.solver,
+            solver=settings.nmf_solver(self.solver, self.beta),
         )

@@ -32,7 +32,7 @@ from nmftorch.spatial.covariances import spatial_covariances
 TO_LOCATE = 5.0
 #: Long windows hold most of a room's response, which makes each talker nearly a point.
 #: A longer warm-up would make the powers sparser than the posteriors warrant.
-_MEMBERS = [Member(0.256, 16, warm_up=7), Member(0.384, 16, warm_up=7)]
+_MEMBERS = [Member(0.256, 16, warm_up=5), Member(0.384, 16, warm_up=5)]
 #: The second member fades out between these frequencies, above which speech has little energy.
 _FADING_HZ, _SECOND_TOP_HZ = 2700, 3000
 #: A joint step goes about as far as this many of the `iterations` in the settings.
