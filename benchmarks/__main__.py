@@ -25,6 +25,7 @@ PARTS = {
     "scoring": multichannel.scoring,
     "growth": scaling.growth,
     "training": scaling.training,
+    "clips": scaling.clips,
     "efficiency": scaling.efficiency,
     "start-up": scaling.start_up,
     "rooms": rooms.quality,

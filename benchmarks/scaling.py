@@ -27,6 +27,7 @@ from benchmarks.harness import (
     spread,
 )
 from benchmarks.sounds import RATE, images, sound, spectrogram
+from nmftorch.datasets.mixing import convolve, echoes, pan
 from nmftorch.kernels import beta_sums
 
 
@@ -70,6 +71,26 @@ def training(options: Options) -> None:
     race("Training 34 speakers of 5 to 10 s", options, *entrants)
     entrants = (Contender("ten times the sound", _training, (True, 6, x)) for x in (2, 20))
     race("Training 34 speakers of 12 to 24 s", options, *entrants)
+
+
+def _separating(options: Options, scene: str, together: bool) -> Work:
+    voices = torch.stack([sound(options, number, 34) for number in range(2)])
+    models = [nmftorch.train(voice[24 * RATE :], RATE, iterations=20) for voice in voices]
+    mixed = {
+        "on one channel": voices[:, None],
+        "panned": pan(voices, [20, 70]),
+        "with echoes": convolve(voices, echoes(2, 2, RATE)),
+    }[scene].sum(0)
+    batch = mixed[:, : 24 * RATE].unflatten(1, (8, -1)).transpose(0, 1)
+    separate = functools.partial(nmftorch.separate, models=models, device=options.device)
+    return lambda: [separate(audio, RATE) for audio in ([batch] if together else batch)]
+
+
+def clips(options: Options) -> None:
+    """`auto` with models on a batch, and on its clips one by one."""
+    for scene in "on one channel", "panned", "with echoes":
+        entrants = (Contender("one by one", _separating, (scene, x)) for x in (True, False))
+        race(f"8 clips of 3 s {scene}, with models", options, *entrants)
 
 
 def _sums(options: Options) -> Work:

@@ -16,7 +16,6 @@ from nmftorch.separators.auto.evidence.heard import Heard
 from nmftorch.separators.auto.evidence.lips import ByLips
 from nmftorch.separators.base import Mixture
 from nmftorch.separators.dictionary import Dictionary, owners_of
-from nmftorch.separators.settings import nmf_solver
 from nmftorch.signal.masks import ratio_masks
 
 _FAINT = 1e-4  # what a source at rest is still allowed
@@ -94,7 +93,7 @@ class ByLoudness:
         """With the spectra of the sample."""
         rows = torch.cat(_rows(guides, heard))
         start = heard.V.mean(1, keepdim=True).expand(-1, len(rows)) / nonzero(rows.sum(0).mean())
-        nmf = NMF(len(rows), max_iter=30, tol=0, solver=nmf_solver(settings.solver))
+        nmf = NMF(len(rows), max_iter=30, tol=0, solver=settings.solver)
         return cls(guides, settings, nmf.fit(heard.V, W=start, H=rows, fix_H=True).W)
 
     def __call__(self, mixture: Mixture) -> Tensor:
