@@ -20,7 +20,7 @@ from nmftorch.kernels.jit.trace import Accumulator, Index, Trace
 from nmftorch.kernels.sums import BetaSums
 from nmftorch.kernels.tile import tile_arguments
 from nmftorch.kernels.tile_update import Update, update_kernel
-from nmftorch.kernels.tiling import spaced, tile_width
+from nmftorch.kernels.tiling import spaced, tile_count
 
 #: Enough to even out the threads' shares. More would only scatter a problem over their caches.
 _ITEMS_PER_THREAD = 32
@@ -120,7 +120,7 @@ class FusedUpdates:
             leaps=bool(old.safe),
             is_joint=is_joint,
         )
-        tiles = len(right) * -(-right.shape[-1] // tile_width(right.dtype))
+        tiles = len(right) * tile_count(right)
         stripes = 0 if self._shares is None else self._shares.shape[1]
         items = min(tiles, _ITEMS_PER_THREAD * torch.get_num_threads())
         items = len(right) * stripes if is_joint and name == "H" else items

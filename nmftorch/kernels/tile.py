@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nmftorch.kernels.jit.trace import Accumulator, Index, Trace, Vector
-from nmftorch.kernels.tiling import panel_height, tile_width
+from nmftorch.kernels.tiling import panel_height, tile_count, tile_width
 
 #: What a worker's scratch holds, each with a row for every component: the tile's part of `right`,
 #: its sums, two terms that an update adds to the denominator (one as it is, and one times the
@@ -33,7 +33,7 @@ def tile_arguments(
     """
     rows, (_, rank, columns) = left.shape[-1], right.shape
     scratch = right.new_empty(torch.get_num_threads(), len(_PARTS), rank, panel_height(right.dtype))
-    tiles = -(-columns // tile_width(right.dtype))
+    tiles = tile_count(right)
     return [V, weights, left, right, costs, scratch, tiles, rows, columns, rank, *strides]
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from nmftorch.kernels.divergence import divergence, gradient_parts
 from nmftorch.kernels.hermitian import total
 from nmftorch.kernels.jit.machine import processor
-from nmftorch.kernels.jit.products import Matrix, Products
+from nmftorch.kernels.jit.products import Matrix, MatrixProducts
 from nmftorch.kernels.jit.trace import Accumulator, Index, Vector, log_of_product
 from nmftorch.kernels.tile import (
     CONSTANT,
@@ -64,7 +64,7 @@ class TileSums:
 
     def __init__(self, tile: Tile, recipe: Recipe, left_sums: Matrix | None = None) -> None:
         self._t, self._tile, self._recipe, self._left_sums = tile.t, tile, recipe, left_sums
-        self._products = Products(tile.t, recipe.bfloat16)
+        self._products = MatrixProducts(tile.t, recipe.bfloat16)
         self._half = tile.panel // 2
         height, width = self._products.depth(tile.panel), self._products.depth(tile.width)
         self._right_operand = self._in_scratch(RIGHT_OPERAND, width)

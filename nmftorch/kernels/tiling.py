@@ -21,6 +21,11 @@ def tile_width(dtype: torch.dtype) -> int:
     return WIDE * processor().lanes(dtype)
 
 
+def tile_count(x: Tensor) -> int:
+    """How many tiles cover the columns of a matrix, or of each in a batch."""
+    return -(-x.shape[-1] // tile_width(x.dtype))
+
+
 def panel_height(dtype: torch.dtype) -> int:
     """How many rows of a tile are worked on together. They take two cache lines of a factor."""
     return 2 * CACHE_LINE // dtype.itemsize
@@ -53,7 +58,7 @@ def tiled(x: Tensor, level: Tensor, floor: float) -> Tensor:
     """`x / level + floor` as (batch, tiles, rows, width), with zeros up to whole panels in x."""
     (batch, rows, columns), width, panel = x.shape, tile_width(x.dtype), panel_height(x.dtype)
     x = x if 1 in x.stride()[1:] else row_major(x)
-    tiles, adjacent = -(-columns // width), x.stride(2) == 1
+    tiles, adjacent = tile_count(x), x.stride(2) == 1
     out = _empty(x, batch, tiles, -(-rows // panel) * panel, width)
     _tile_kernel(x.dtype, floor, adjacent)(
         batch * tiles, x, out, level.contiguous(), tiles, rows, columns,

@@ -44,7 +44,7 @@ class Matrix:
 
 
 @dataclass(frozen=True)
-class Products:
+class MatrixProducts:
     """In bfloat16, each number of an operand holds two terms of a sum, for twice the speed."""
 
     t: Trace
